@@ -1,0 +1,109 @@
+"""Measure one forward and backward pass: time, peak memory, saved bytes and operators."""
+
+import itertools
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+Step = Callable[[], object]
+
+
+def images(shape: tuple[int, ...], device: torch.device | str) -> tuple[Tensor, Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    target = torch.rand(shape, generator=generator)
+    prediction = (target + 0.05 * torch.randn(shape, generator=generator)).clamp(0, 1)
+    return prediction.to(device).requires_grad_(), target.to(device)
+
+
+def step_of(loss: Loss, prediction: Tensor, target: Tensor) -> Step:
+    """Forward and backward, to the prediction and to any weights of the loss."""
+    weights = [p for p in loss.parameters() if p.requires_grad] if isinstance(loss, torch.nn.Module) else []
+    return lambda: torch.autograd.grad(loss(prediction, target), [prediction, *weights])
+
+
+def median_seconds(steps: dict[str, Step], device: torch.device, rounds: int) -> dict[str, float]:
+    """The steps take turns, so that a busy spell slows all of them.
+
+    Each turn starts with an untimed call: otherwise a step pays for the memory that the one before
+    it gave back to the system, which a training loop does not.
+    """
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(rounds):
+        for name, step in steps.items():
+            step()
+            _synchronize(device)
+            start = time.perf_counter()
+            step()
+            _synchronize(device)
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def _synchronize(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+
+
+def peak_bytes(step: Step, device: torch.device) -> int:
+    """The most tensor memory in use at once, beyond the inputs."""
+    if device.type != "cpu":
+        torch.accelerator.reset_peak_memory_stats(device)
+        before = torch.accelerator.memory_allocated(device)
+        step()
+        return torch.accelerator.max_memory_allocated(device) - before
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        step()
+    events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
+    return max(itertools.accumulate(change for _, change in events))
+
+
+def saved_inputs(loss: Loss, prediction: Tensor, target: Tensor) -> float:
+    """The memory that the graph keeps alive, the inputs included, in units of one input."""
+    storages = {}
+
+    def note(tensor: Tensor) -> Tensor:
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        loss(prediction, target)
+    return sum(storage.nbytes() for storage in storages.values()) / prediction.nbytes
+
+
+class Operators(TorchDispatchMode):
+    """Records every operator dispatched, views aside."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[Any] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not func.is_view:
+            self.calls.append(func)
+        return func(*args, **(kwargs or {}))
+
+
+def operator_count(loss: Loss, shape: tuple[int, ...]) -> int:
+    """On `meta`, which takes the path of a GPU."""
+    step = step_of(loss, *images(shape, "meta"))
+    step()
+    with Operators() as operators:
+        step()
+    return len(operators.calls)
+
+
+def hardware(device: torch.device) -> str:
+    if device.type == "cuda":
+        return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    processor = names[0].split(": ")[1] if names else platform.processor()
+    return f"{device.type}: {processor}, {torch.get_num_threads()} threads, torch {torch.__version__}"

@@ -1,0 +1,25 @@
+import os
+
+import hypothesis
+import pytest
+import torch
+
+from torch_perceptual._ops import filters, modes
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.load_profile("seeded")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu path", "gpu path"])
+def filter_path(request, monkeypatch):
+    """Run a test twice on the CPU, once with the operations that a GPU would get."""
+    if request.param == "gpu path":
+        monkeypatch.setattr(filters, "launches_are_costly", lambda image: modes.is_eager() and image.numel() > 0)

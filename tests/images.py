@@ -1,0 +1,37 @@
+"""Images that the tests share."""
+
+import skimage.data
+import torch
+
+
+def formula_pair(height, width, dark=False):
+    """The prediction and target that `reference-values.json` defines."""
+    c, i, j = torch.meshgrid(*(torch.arange(n, dtype=torch.float64) for n in (3, height, width)), indexing="ij")
+    target = 0.35 + 0.25 * torch.sin(0.37 * i + 0.9 * c) * torch.cos(0.23 * j - 0.5 * c)
+    target = target + 0.2 * ((i // 7 + j // 5 + c) % 2)
+    error = 0.06 * torch.sin(0.011 * i * i + 1.7 * j + 2.1 * c) + 0.02
+    if dark:
+        target = 0.12 * (target - 0.1)
+        return target + 2 * error - 0.04, target
+    return target + error, target
+
+
+def formula_mask(height, width):
+    return ((torch.arange(height)[:, None] // 4 + torch.arange(width) // 6) % 3) / 2
+
+
+def random_pair(*shape, seed=0, dtype=torch.float32):
+    generator = torch.Generator().manual_seed(seed)
+    target = 0.1 + 0.8 * torch.rand(shape, generator=generator, dtype=torch.float64)
+    prediction = target + 0.16 * (torch.rand(shape, generator=generator, dtype=torch.float64) - 0.5)
+    return prediction.to(dtype), target.to(dtype)
+
+
+def photograph(name="astronaut"):
+    return torch.from_numpy(getattr(skimage.data, name)()).permute(2, 0, 1) / 255
+
+
+def value_and_gradient(loss, prediction, *others):
+    prediction = prediction.detach().clone().requires_grad_()
+    value = loss(prediction, *others)
+    return value.detach(), torch.autograd.grad(value.sum(), prediction)[0]

@@ -1,0 +1,37 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from images import formula_mask, formula_pair
+
+import torch_perceptual as tp
+
+REFERENCE = json.loads((Path(__file__).parent / "reference-values.json").read_text())
+METRICS = {
+    "nlpd": tp.NLPD,
+    "nlpd_extensions": tp.NLPD,
+    "scielab": tp.SCIELAB,
+    "adaptive": tp.AdaptiveDistortion,
+    "adaptive_extensions": tp.AdaptiveDistortion,
+    "weber": tp.WeberDistance,
+    "weber_ratio": tp.WeberRatio,
+}
+CASES = [(group, case) for group in REFERENCE if group != "images" for case in REFERENCE[group]["cases"]]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("group", "case"), CASES)
+def test_reference_value(group, case, dtype, filter_path):
+    options = dict(case)
+    size = options.pop("height"), options.pop("width")
+    prediction, target = (image.to(dtype) for image in formula_pair(*size, options.pop("dark", False)))
+    mask = formula_mask(*size) if options.pop("mask", False) else None
+    expected, unnormalized = options.pop("value"), options.pop("unnormalized", None)
+    if "invariances" in options:
+        options["invariances"] = [getattr(tp.invariances, name)() for name in options["invariances"]]
+    tolerance = 1e-9 if dtype == torch.float64 else 1e-3 if size == (1, 1) else 1e-4
+
+    assert METRICS[group](**options)(prediction, target, mask).item() == pytest.approx(expected, rel=tolerance)
+    if unnormalized:
+        assert tp.NLPD(normalize=False)(prediction, target).item() == pytest.approx(unnormalized, rel=tolerance)

@@ -1,0 +1,40 @@
+"""Spatial CIELAB."""
+
+from torch import Tensor
+
+from .. import _options
+from .._ops.colour import srgb_to_xyz, xyz_to_lab
+from .._ops.opponent_blur import opponent_blur
+from .base import Metric, Reduction
+from .delta_e import cie76
+from .inputs import DataRange
+
+
+class SCIELAB(Metric):
+    """S-CIELAB (Zhang and Wandell 1997): the mean ΔE 1976 after blurring both images as the eye does.
+
+    Args:
+        samples_per_degree: Pixels in one degree of visual angle: about `distance / (57.3 * pixel_size)`.
+            It grows with the viewing distance.
+        reduction: See `Metric`.
+        data_range: See `Metric`.
+
+    Examples:
+        >>> import torch
+        >>> grey, stripes = torch.full((3, 32, 32), 0.5), 0.1 * (-1) ** torch.arange(32)
+        >>> near, far = SCIELAB(samples_per_degree=23), SCIELAB(samples_per_degree=72)
+        >>> bool(far(grey + stripes, grey) < near(grey + stripes, grey))
+        True
+    """
+
+    _option_names = ("samples_per_degree",)
+
+    def __init__(self, *, samples_per_degree: float = 23, reduction: Reduction = "mean", data_range: DataRange = None) -> None:
+        super().__init__(reduction=reduction, data_range=data_range)
+        self.samples_per_degree = _options.number("samples_per_degree", samples_per_degree, at_least=1)
+
+    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return cie76(self._lab(prediction), self._lab(target))
+
+    def _lab(self, image: Tensor) -> Tensor:
+        return xyz_to_lab(opponent_blur(srgb_to_xyz(image), self.samples_per_degree))

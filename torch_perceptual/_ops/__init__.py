@@ -1,0 +1,1 @@
+"""Building blocks of the metrics. All work on speed lives here."""

@@ -1,0 +1,30 @@
+"""Constants that live outside the modules, so casts and checkpoints never touch them."""
+
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Never evicted: entries are tiny, and a captured CUDA graph may hold their addresses.
+_cache: dict[Hashable, Tensor] = {}
+
+
+def _from_numbers(values: Any) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def constant(values: Hashable, like: Tensor, build: Callable[[Any], Tensor] = _from_numbers) -> Tensor:
+    """`build(values)` with the type and device of `like`, sent to each device only once."""
+    if torch.compiler.is_compiling():
+        return build(values).to(like.dtype).to(like.device)
+    fake_mode = getattr(like, "fake_mode", None) or torch._C._get_dispatch_mode(
+        torch._C._TorchDispatchModeKey.FAKE
+    )
+    key = (build, values, like.dtype, like.device, fake_mode)
+    if key not in _cache:
+        # Made under inference mode or a transform, the tensor would be useless to later calls.
+        with torch.inference_mode(False), torch._C._DisableFuncTorch(), fake_mode or nullcontext():
+            _cache[key] = build(values).to(like.dtype).to(like.device)
+    return _cache[key]

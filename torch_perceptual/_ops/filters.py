@@ -1,0 +1,139 @@
+"""Filters over the last two dimensions, and the choice between two ways of running them.
+
+A depthwise convolution is one launch on a GPU. On a CPU it is fast only with enough planes to fill
+a vector register; otherwise a sum of shifted slices is several times faster.
+"""
+
+import math
+from collections.abc import Iterable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .constants import constant
+from .derivatives import linear
+from .modes import is_eager, is_transformed, reuse
+
+Rows = tuple[tuple[float, ...], ...]
+
+_PLANES_TO_VECTORIZE = 6
+
+
+def launches_are_costly(image: Tensor) -> bool:
+    """Whether few operations matter more than cheap ones. A compiler fuses them by itself."""
+    return image.device.type != "cpu" and is_eager() and image.numel() > 0
+
+
+def prefers_convolution(image: Tensor) -> bool:
+    if launches_are_costly(image):
+        return True
+    return (
+        image.device.type == "cpu"
+        and is_eager()
+        and image.dtype == torch.float32
+        and math.prod(image.shape[:-2]) >= _PLANES_TO_VECTORIZE
+        and torch.backends.mkldnn.is_available()
+    )
+
+
+def as_channels(image: Tensor) -> Tensor:
+    """All planes as the channels of one image, in the layout that convolves fastest."""
+    if image.device.type != "cpu":
+        return image.reshape(1, -1, *image.shape[-2:])
+    planes = image.movedim((-2, -1), (0, 1)).contiguous()
+    return planes.view(1, *image.shape[-2:], -1).permute(0, 3, 1, 2)
+
+
+def convolve(
+    image: Tensor,
+    kernel: Tensor | Rows,
+    *,
+    bias: Tensor | float | None = None,
+    stride: int = 1,
+    padding: tuple[int, int] = (0, 0),
+    transposed: bool = False,
+    output_padding: tuple[int, int] = (0, 0),
+) -> Tensor:
+    """`conv2d` or `conv_transpose2d` of every plane with the same 2-D kernel."""
+    planes = as_channels(image)
+    count = planes.shape[1]
+    # Only this entry point can refuse TF32 for one call; its 10 bits would drown small errors.
+    result = torch._convolution(
+        planes,
+        _repeated(kernel, (count, 1, len(kernel), len(kernel[0])), image),
+        None if bias is None else _repeated(bias, (count,), image),
+        (stride, stride),
+        padding,
+        (1, 1),
+        transposed,
+        output_padding,
+        count,
+        benchmark=False,
+        deterministic=torch.backends.cudnn.deterministic or torch.are_deterministic_algorithms_enabled(),
+        cudnn_enabled=torch.backends.cudnn.enabled,
+        allow_tf32=False,
+    )
+    return result.reshape(image.shape[:-2] + result.shape[-2:])
+
+
+def _repeated(values: Tensor | Rows | float, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.expand(shape).contiguous()
+    return constant((values, shape), like, _build_repeated)
+
+
+def _build_repeated(values_and_shape: tuple[Rows | float, tuple[int, ...]]) -> Tensor:
+    values, shape = values_and_shape
+    return torch.tensor(values, dtype=torch.float64, device="cpu").expand(shape).contiguous()
+
+
+def weighted_sum(terms: Iterable[tuple[Tensor | float, Tensor]]) -> Tensor:
+    """The sum of `weight * image` over the terms, accumulated in one buffer."""
+    (weight, image), *others = terms
+    total = image * weight
+    for weight, image in others:
+        if isinstance(weight, Tensor):
+            total = reuse(torch.addcmul, total, image, weight)
+        else:
+            total = reuse(torch.add, total, image, alpha=weight)
+    return total
+
+
+def mirror(image: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """Extend one axis as `b a | a b c`, however short it is."""
+    size = image.shape[dim]
+    index = torch.arange(-before, size + after, device=image.device) % (2 * size)
+    return image.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
+
+
+def box_sum(image: Tensor, size: int) -> Tensor:
+    """The sum over an odd square around each pixel of `(*, C, H, W)`, clipped at the border."""
+
+    def operator(x: Tensor) -> tuple[Tensor]:
+        return (_box_sum(x, size),)
+
+    return linear(operator, operator, image)[0] if size > 1 else image.clone()
+
+
+def _box_sum(image: Tensor, size: int) -> Tensor:
+    down, across = (min(size // 2, length - 1) for length in image.shape[-2:])
+    if launches_are_costly(image):
+        planes = image.reshape(-1, *image.shape[-2:])
+        planes = F.avg_pool2d(planes, (2 * down + 1, 1), 1, (down, 0), divisor_override=1)
+        planes = F.avg_pool2d(planes, (1, 2 * across + 1), 1, (0, across), divisor_override=1)
+        return planes.reshape(image.shape)
+    padded = F.pad(image, (across, across, down, down))
+    return _window_sums(_window_sums(padded, -2, 2 * down + 1), -1, 2 * across + 1)
+
+
+def _window_sums(image: Tensor, dim: int, size: int) -> Tensor:
+    """Sums of `size` neighbours by doubling: logarithmic cost, and none of a running sum's rounding."""
+    sums, width = image, 1
+    for bit in f"{size:b}"[1:]:
+        count = sums.shape[dim] - width
+        sums, width = sums.narrow(dim, 0, count) + sums.narrow(dim, width, count), 2 * width
+        if bit == "1":
+            sums = reuse(torch.add, sums.narrow(dim, 0, count - 1), image.narrow(dim, width, count - 1))
+            width += 1
+    return sums

@@ -1,0 +1,70 @@
+"""Checks of options. Each returns the option as plain, hashable Python values."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def choice(name: str, value: T, allowed: Sequence[object]) -> T:
+    if isinstance(value, bool) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+    return value
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return value
+
+
+def integer(name: str, value: object, at_least: float = -math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)):
+        raise TypeError(f"{name} must be an integer; got {value!r}")
+    if int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}; got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
+        raise TypeError(f"{name} must be a number; got {value!r}")
+    checked = float(value)
+    if not -math.inf < checked < math.inf:
+        raise ValueError(f"{name} must be finite; got {value!r}")
+    if checked <= above:
+        raise ValueError(f"{name} must be above {above:g}; got {value!r}")
+    if checked < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}; got {value!r}")
+    return checked
+
+
+def numbers(name: str, values: Any, shape: tuple[int | None, ...], **bounds: float) -> Any:
+    """Nested tuples of numbers from lists, arrays or tensors. `None` allows any length above 0."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if not shape:
+        return number(name, values, **bounds)
+    if not isinstance(values, (list, tuple)):
+        raise TypeError(f"{name} must be a sequence of numbers; got {values!r}")
+    if not values or shape[0] not in (None, len(values)):
+        raise ValueError(f"{name} must have {shape[0] or 'one or more'} entries; got {len(values)}")
+    return tuple(numbers(name, value, shape[1:], **bounds) for value in values)
+
+
+def per_channel(name: str, values: Any, **bounds: float) -> Any:
+    """One number for all channels, or a tuple with one for each."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return numbers(name, values, (None,) if isinstance(values, (list, tuple)) else (), **bounds)
+
+
+def value_range(value: Any) -> float | tuple[float, float] | None:
+    if value is None:
+        return None
+    if not isinstance(value, (list, tuple)):
+        return number("data_range", value, above=0)
+    low, high = numbers("data_range", value, (2,))
+    if low >= high:
+        raise ValueError(f"data_range must be (low, high) with low below high; got {value!r}")
+    return low, high
