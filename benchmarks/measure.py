@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 Step = Callable[[], object]
@@ -79,13 +80,15 @@ def saved_inputs(loss: Loss, prediction: Tensor, target: Tensor) -> float:
 
 
 class Operators(TorchDispatchMode):
-    """Records every operator dispatched, views aside."""
+    """Records every operator dispatched, views aside, and the devices of their arguments."""
 
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[Any] = []
+        self.devices: set[str] = set()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.devices |= {leaf.device.type for leaf in tree_leaves(args) if isinstance(leaf, Tensor)}
         if not func.is_view:
             self.calls.append(func)
         return func(*args, **(kwargs or {}))

@@ -17,6 +17,7 @@ __all__ = [
     "functional",
     "invariances",
     "load",
+    "read_image",
 ]
 
 _HOMES = {
@@ -28,10 +29,12 @@ _HOMES = {
     "WeberDistance": "_metrics.weber",
     "WeberRatio": "_metrics.weber",
     "load": "_metrics.loading",
+    "read_image": "_files.images",
 }
 
 if TYPE_CHECKING:
     from . import calibration, functional, invariances
+    from ._files.images import read_image
     from ._metrics.adaptive import AdaptiveDistortion
     from ._metrics.base import Metric
     from ._metrics.delta_e import DeltaE

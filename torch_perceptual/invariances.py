@@ -166,6 +166,6 @@ class Transform(Invariance):
 
     def directions(self, image: Tensor) -> list[Tensor]:
         def difference(batch: Tensor) -> Tensor:
-            return (self.function(batch, self.step) - self.function(batch, -self.step)) / 2
+            return (self.function(batch.clone(), self.step) - self.function(batch, -self.step)) / 2
 
         return [apply_to_batch("a Transform's function", difference, image, same_channels=True)]

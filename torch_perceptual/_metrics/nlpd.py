@@ -14,7 +14,8 @@ from .._ops.modes import needs_gradient, without_autocast
 from .._ops.filters import Rows
 from .._ops.normalization import normalize
 from .._ops.pooling import mean_square, root, with_mean
-from .._ops.pyramid import laplacian_pyramid, reduce
+from .._ops.pyramid import laplacian_pyramid
+from .._ops.resampling import reduce
 from . import inputs
 from .base import Metric, Reduction
 from .inputs import DataRange

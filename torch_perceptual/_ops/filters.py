@@ -4,6 +4,8 @@ A depthwise convolution is one launch on a GPU. On a CPU it is fast only with en
 a vector register; otherwise a sum of shifted slices is several times faster.
 """
 
+from __future__ import annotations  # the compiler cannot evaluate those of inner functions
+
 import math
 from collections.abc import Iterable
 
@@ -13,11 +15,12 @@ from torch import Tensor
 
 from .constants import constant
 from .derivatives import linear
-from .modes import is_eager, is_transformed, reuse
+from .modes import is_eager, reuse
 
 Rows = tuple[tuple[float, ...], ...]
 
 _PLANES_TO_VECTORIZE = 6
+_HAS_ONEDNN = torch.backends.mkldnn.is_available()
 
 
 def launches_are_costly(image: Tensor) -> bool:
@@ -26,19 +29,12 @@ def launches_are_costly(image: Tensor) -> bool:
 
 
 def prefers_convolution(image: Tensor) -> bool:
-    if launches_are_costly(image):
-        return True
-    return (
-        image.device.type == "cpu"
-        and is_eager()
-        and image.dtype == torch.float32
-        and math.prod(image.shape[:-2]) >= _PLANES_TO_VECTORIZE
-        and torch.backends.mkldnn.is_available()
-    )
+    on_onednn = _HAS_ONEDNN and is_eager() and image.device.type == "cpu" and image.dtype == torch.float32
+    return launches_are_costly(image) or (on_onednn and math.prod(image.shape[:-2]) >= _PLANES_TO_VECTORIZE)
 
 
 def as_channels(image: Tensor) -> Tensor:
-    """All planes as the channels of one image, in the layout that convolves fastest."""
+    """All planes as the channels of one image, which is channels-last on a CPU."""
     if image.device.type != "cpu":
         return image.reshape(1, -1, *image.shape[-2:])
     planes = image.movedim((-2, -1), (0, 1)).contiguous()
@@ -117,23 +113,20 @@ def box_sum(image: Tensor, size: int) -> Tensor:
 
 
 def _box_sum(image: Tensor, size: int) -> Tensor:
-    down, across = (min(size // 2, length - 1) for length in image.shape[-2:])
+    radius = size // 2
     if launches_are_costly(image):
         planes = image.reshape(-1, *image.shape[-2:])
-        planes = F.avg_pool2d(planes, (2 * down + 1, 1), 1, (down, 0), divisor_override=1)
-        planes = F.avg_pool2d(planes, (1, 2 * across + 1), 1, (0, across), divisor_override=1)
+        planes = F.avg_pool2d(planes, (size, 1), 1, (radius, 0), divisor_override=1)
+        planes = F.avg_pool2d(planes, (1, size), 1, (0, radius), divisor_override=1)
         return planes.reshape(image.shape)
-    padded = F.pad(image, (across, across, down, down))
-    return _window_sums(_window_sums(padded, -2, 2 * down + 1), -1, 2 * across + 1)
+    return _window_sums(_window_sums(F.pad(image, (radius,) * 4), -2, size), -1, size)
 
 
 def _window_sums(image: Tensor, dim: int, size: int) -> Tensor:
     """Sums of `size` neighbours by doubling: logarithmic cost, and none of a running sum's rounding."""
-    sums, width = image, 1
-    for bit in f"{size:b}"[1:]:
-        count = sums.shape[dim] - width
-        sums, width = sums.narrow(dim, 0, count) + sums.narrow(dim, width, count), 2 * width
-        if bit == "1":
-            sums = reuse(torch.add, sums.narrow(dim, 0, count - 1), image.narrow(dim, width, count - 1))
-            width += 1
-    return sums
+    if size == 1:
+        return image
+    half, count = size // 2, image.shape[dim] - size + 1
+    halves = _window_sums(image, dim, half)
+    sums = halves.narrow(dim, 0, count) + halves.narrow(dim, half, count)
+    return reuse(torch.add, sums, image.narrow(dim, size - 1, count)) if size % 2 else sums

@@ -4,6 +4,8 @@ Images are `(*, C, H, W)`. Each entry of the K×K system is an image of one chan
 Python loops are over directions.
 """
 
+from __future__ import annotations  # the compiler cannot evaluate those of inner functions
+
 from collections.abc import Callable, Sequence
 
 import torch

@@ -1,6 +1,6 @@
 """Divisive normalization: each coefficient over a weighted sum of its neighbours' magnitudes."""
 
-from functools import lru_cache, partial
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -19,7 +19,7 @@ def normalize(band: Tensor, sigma: Tensor | float, weights: Tensor | Rows) -> Te
     """`band / (sigma + conv2d(|band|, weights))` for 5×5 weights, with zeros beyond the border."""
     if isinstance(weights, Tensor):
         return with_derivative(_normalize, _normalize_derivative, band, sigma, weights)
-    fixed = {"sigma": sigma, "weights": weights}
+    fixed = {"sigma": sigma, "weights": _trimmed(weights)}
     return with_derivative(partial(_normalize, **fixed), partial(_normalize_derivative, **fixed), band)
 
 
@@ -47,22 +47,21 @@ def _normalize_derivative(
 
 
 def _neighbour_sum(image: Tensor, weights: Tensor | Rows, bias: Tensor | float | None = None) -> Tensor:
+    down, across = len(weights) // 2, len(weights[0]) // 2
     if filters.prefers_convolution(image):
-        kernel = weights if isinstance(weights, Tensor) else _trimmed(weights)
-        return filters.convolve(image, kernel, bias=bias, padding=(len(kernel) // 2, len(kernel[0]) // 2))
-    padded = F.pad(image, (RADIUS,) * 4)
+        return filters.convolve(image, weights, bias=bias, padding=(down, across))
+    padded = F.pad(image, (across, across, down, down))
     height, width = image.shape[-2:]
     terms = [
         (weights[i][j], padded[..., i : i + height, j : j + width])
-        for i in range(SIZE)
-        for j in range(SIZE)
+        for i in range(2 * down + 1)
+        for j in range(2 * across + 1)
         if isinstance(weights, Tensor) or weights[i][j] != 0
     ]
     total = filters.weighted_sum(terms or [(0.0, image)])
     return total if bias is None else reuse(torch.add, total, bias)
 
 
-@lru_cache
 def _trimmed(weights: Rows) -> Rows:
     """The smallest centred kernel that holds every weight above zero."""
     used = [(abs(i - RADIUS), abs(j - RADIUS)) for i, row in enumerate(weights) for j, w in enumerate(row) if w]

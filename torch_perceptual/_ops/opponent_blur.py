@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .colour import WHITE, mix
 from .constants import constant
+from .derivatives import linear
 from .filters import Rows, mirror
 
 _OPPONENT = (
@@ -44,15 +45,20 @@ _SPLIT, _MERGE = _mixing_matrices()
 def opponent_blur(xyz: Tensor, samples_per_degree: float) -> Tensor:
     """Blur relative XYZ as the eye does: colour more than lightness."""
     taps = constant(samples_per_degree, xyz, _gaussian_taps)
-    count, radius = taps.shape[0], taps.shape[1] // 2
+    radius = taps.shape[1] // 2
     planes = mix(_SPLIT, mirror(mirror(xyz, -2, radius, radius), -1, radius, radius))
-    # Channels last, which makes a depthwise convolution vectorize on a CPU.
-    planes = planes.reshape(-1, *planes.shape[-3:])
-    if xyz.device.type == "cpu" and xyz.dtype == torch.float32:
-        planes = planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
-    planes = F.conv2d(planes, taps[:, None, :, None], groups=count)
-    planes = F.conv2d(planes, taps[:, None, None, :], groups=count)
-    return mix(_MERGE, planes.contiguous()).reshape(xyz.shape)
+    (blurred,) = linear(lambda x: (_separable(x, taps, 0),), lambda x: (_separable(x, taps, 2 * radius),), planes)
+    return mix(_MERGE, blurred)
+
+
+def _separable(image: Tensor, taps: Tensor, padding: int) -> Tensor:
+    """Filter each channel with its own symmetric taps, after `padding` zeros on every side."""
+    planes = F.pad(image, (padding,) * 4).reshape(-1, len(taps), *(size + 2 * padding for size in image.shape[-2:]))
+    if image.device.type == "cpu" and image.dtype == torch.float32:
+        planes = planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)  # ten times as fast
+    for kernel in (taps[:, None, :, None], taps[:, None, None, :]):
+        planes = F.conv2d(planes, kernel, groups=len(taps))
+    return planes.contiguous().reshape(image.shape[:-2] + planes.shape[-2:])
 
 
 def _gaussian_taps(samples_per_degree: float) -> Tensor:

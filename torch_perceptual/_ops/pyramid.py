@@ -1,43 +1,29 @@
 """The Laplacian pyramid with the borders of the NLPD authors' program, and its adjoint."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from . import filters
 from .derivatives import linear
-from .modes import is_eager, reuse, reuse_second
-
-_TAPS = (0.05, 0.25, 0.4, 0.25, 0.05)
-_EXPAND_GAIN = 2.0  # on each axis, to make up for the inserted zeros
-_KERNELS = {
-    gain: tuple(tuple(gain * gain * a * b for a in _TAPS) for b in _TAPS) for gain in (1.0, _EXPAND_GAIN)
-}
-
-Margins = tuple[int, int, int, int]  # left, right, top, bottom
-_EDGE: Margins = (1, 1, 1, 1)
+from .filters import as_channels, prefers_convolution
+from .modes import is_eager, is_transformed, reuse, reuse_second
+from .resampling import expand, expand_adjoint, reduce, reduce_adjoint
 
 
 def laplacian_pyramid(image: Tensor, levels: int) -> tuple[Tensor, ...]:
     """`levels - 1` bands from fine to coarse, then the low-pass residual."""
     if levels == 1:
         return (image,)
-    return linear(lambda x: _analyse(x, levels), _analyse_adjoint, image)
-
-
-def reduce(image: Tensor) -> Tensor:
-    """Blur, and keep rows and columns 0, 2, 4, ..."""
-    return _downsample(_extend(image, _reduce_margins(image)), 1.0, padding=0)
+    if is_eager() or is_transformed():
+        return linear(lambda x: _analyse(x, levels), _analyse_adjoint, image)
+    return linear(lambda x: tuple(_opaque(x, levels)), lambda *z: (_opaque_adjoint(list(z)),), image)
 
 
 def _analyse(image: Tensor, levels: int) -> tuple[Tensor, ...]:
-    if filters.prefers_convolution(image):
-        image = filters.as_channels(image).reshape(image.shape)
+    image = as_channels(image).reshape(image.shape) if prefers_convolution(image) else image
     bands = []
     for _ in range(levels - 1):
         coarse = reduce(image)
-        blurred = _upsample(_extend(coarse, _EDGE), image.shape[-2], image.shape[-1], _EXPAND_GAIN, padding=0)
-        bands.append(reuse_second(torch.sub, image, blurred))
+        bands.append(reuse_second(torch.sub, image, expand(coarse, *image.shape[-2:])))
         image = coarse
     return (*bands, image)
 
@@ -45,74 +31,31 @@ def _analyse(image: Tensor, levels: int) -> tuple[Tensor, ...]:
 def _analyse_adjoint(*levels: Tensor) -> tuple[Tensor]:
     image = levels[-1]
     for band in levels[-2::-1]:
-        coarse = image - _fold(_downsample(band, _EXPAND_GAIN, padding=4), _EDGE)
-        extended = _upsample(coarse, 2 * coarse.shape[-2] + 3, 2 * coarse.shape[-1] + 3, 1.0, padding=2)
-        image = reuse(torch.add, _fold(extended, _reduce_margins(band)), band)
+        coarse = image - expand_adjoint(band)
+        image = reuse(torch.add, reduce_adjoint(coarse, *band.shape[-2:]), band)
     return (image,)
 
 
-def _reduce_margins(image: Tensor) -> Margins:
-    return 2, 1 + image.shape[-1] % 2, 2, 1 + image.shape[-2] % 2
+# Given the strided filters and their borders, `torch.compile` takes minutes to write code that is
+# slower than eager. So it gets the pyramid as two operators, and fuses what comes before and after.
 
 
-def _extend(image: Tensor, margins: Margins) -> Tensor:
-    """Mirror the borders by one or two samples."""
-    left, right, top, bottom = margins
-    if not is_eager() or image.numel() == 0:
-        return filters.mirror(filters.mirror(image, -2, top, bottom), -1, left, right)
-    planes = filters.as_channels(image) if filters.prefers_convolution(image) else image.flatten(0, -3)
-    extended = F.pad(planes, margins, mode="replicate")
-    for dim, before, after in ((-1, left, right), (-2, top, bottom)):
-        if before == 2:
-            extended.select(dim, 0).copy_(extended.select(dim, 3))
-        if after == 2:
-            extended.select(dim, -1).copy_(extended.select(dim, -4))
-    return extended.reshape(image.shape[:-2] + extended.shape[-2:])
+@torch.library.custom_op("torch_perceptual::laplacian_pyramid", mutates_args=())
+def _opaque(image: Tensor, levels: int) -> list[Tensor]:
+    return [level.contiguous() for level in _analyse(image, levels)]
 
 
-def _fold(spare: Tensor, margins: Margins) -> Tensor:
-    """The adjoint of `_extend`: add the margins back onto the samples that they copied."""
-    left, right, top, bottom = margins
-    for dim, before, after in ((-1, left, right), (-2, top, bottom)):
-        # Outer samples go first, because on a one-sample axis they land on the other margin.
-        moves = [(0, 3)] * (before == 2) + [(-1, -4)] * (after == 2)
-        for source, destination in [*moves, (before - 1, before), (-after, -after - 1)]:
-            spare.select(dim, destination).add_(spare.select(dim, source))
-        spare = spare.narrow(dim, before, spare.shape[dim] - before - after)
-    return spare
+@torch.library.custom_op("torch_perceptual::laplacian_pyramid_adjoint", mutates_args=())
+def _opaque_adjoint(levels: list[Tensor]) -> Tensor:
+    return _analyse_adjoint(*levels)[0].contiguous()
 
 
-def _downsample(image: Tensor, gain: float, padding: int) -> Tensor:
-    """Filter with stride 2, after `padding` zeros on every side."""
-    if filters.prefers_convolution(image):
-        return filters.convolve(image, _KERNELS[gain], stride=2, padding=(padding, padding))
-    if padding:
-        image = F.pad(image, (padding,) * 4)
-    height, width = image.shape[-2] - 4, image.shape[-1] - 4
-    rows = filters.weighted_sum([(gain * t, image[..., i : i + height : 2, :]) for i, t in enumerate(_TAPS)])
-    return filters.weighted_sum([(gain * t, rows[..., j : j + width : 2]) for j, t in enumerate(_TAPS)])
+@_opaque.register_fake
+def _empty_levels(image: Tensor, levels: int) -> list[Tensor]:
+    sizes = [[(size + 2**level - 1) // 2**level for size in image.shape[-2:]] for level in range(levels)]
+    return [image.new_empty(*image.shape[:-2], *size) for size in sizes]
 
 
-def _upsample(image: Tensor, height: int, width: int, gain: float, padding: int) -> Tensor:
-    """Insert zeros and filter, from the second sample on, after `padding` zeros on every side."""
-    if filters.prefers_convolution(image):
-        crop = 4 - 2 * padding
-        return filters.convolve(
-            image,
-            _KERNELS[gain],
-            stride=2,
-            padding=(crop, crop),
-            transposed=True,
-            output_padding=(1 - height % 2, 1 - width % 2),
-        )
-    if padding:
-        image = F.pad(image, (padding,) * 4)
-    outer, inner, centre = (gain * tap for tap in _TAPS[:3])
-    for dim, size in ((-1, width), (-2, height)):
-        before, here, after = (image.narrow(dim, start, image.shape[dim] - 2) for start in range(3))
-        even = filters.weighted_sum([(outer, before), (centre, here), (outer, after)])
-        odd = filters.weighted_sum([(inner, here), (inner, after)])
-        shape = list(even.shape)
-        shape[dim] *= 2
-        image = torch.stack([even, odd], dim).reshape(shape).narrow(dim, 0, size)
-    return image
+@_opaque_adjoint.register_fake
+def _empty_image(levels: list[Tensor]) -> Tensor:
+    return levels[0].new_empty(levels[0].shape)

@@ -9,9 +9,8 @@ from torch import Tensor
 def apply_to_batch(name: str, function: Callable[..., Tensor], *images: Tensor, same_channels: bool) -> Tensor:
     """Call `function` with the images broadcast and flattened to `(N, C, H, W)`."""
     images = torch.broadcast_tensors(*images)
-    if images[0].numel() == 0:
-        return images[-1]
-    batches = [image.reshape(-1, *image.shape[-3:]).contiguous() for image in images]
+    # Copies, so that a function that works in place cannot change the target.
+    batches = [image.reshape(-1, *image.shape[-3:]).clone(memory_format=torch.contiguous_format) for image in images]
     result = function(*batches)
     count, channels, height, width = batches[0].shape
     expected = (count, channels if same_channels or result.dim() != 4 else result.shape[1], height, width)

@@ -1,0 +1,1 @@
+"""Readers and writers of images, tables and rating databases."""
