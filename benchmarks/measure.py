@@ -62,7 +62,9 @@ def peak_bytes(step: Step, device: torch.device) -> int:
         return torch.accelerator.max_memory_allocated(device) - before
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         step()
-    events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
+    events = sorted(
+        (e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]"
+    )
     return max(itertools.accumulate(change for _, change in events))
 
 

@@ -26,10 +26,17 @@ class Codec(nn.Module):
         self.analysis = nn.Conv2d(3, latents, 8, stride=8, bias=False)
         self.synthesis = nn.ConvTranspose2d(latents, 3, 8, stride=8, bias=False)
         self.before = nn.Sequential(
-            nn.PixelUnshuffle(4), nn.Conv2d(48, width, 3, padding=1), nn.GELU(), nn.Conv2d(width, latents, 4, 2, 1)
+            nn.PixelUnshuffle(4),
+            nn.Conv2d(48, width, 3, padding=1),
+            nn.GELU(),
+            nn.Conv2d(width, latents, 4, 2, 1),
         )
         self.after = nn.Sequential(
-            nn.PixelUnshuffle(4), nn.Conv2d(48, width, 3, padding=1), nn.GELU(), nn.Conv2d(width, 48, 3, padding=1), nn.PixelShuffle(4)
+            nn.PixelUnshuffle(4),
+            nn.Conv2d(48, width, 3, padding=1),
+            nn.GELU(),
+            nn.Conv2d(width, 48, 3, padding=1),
+            nn.PixelShuffle(4),
         )
         # Principal components make a usable codec from the first step, which spares hours on a CPU.
         blocks = F.unfold(samples.cpu() - 0.5, 8, stride=8).transpose(1, 2).flatten(0, 1)
@@ -38,7 +45,7 @@ class Codec(nn.Module):
             layer.weight.data = basis[:latents].reshape(latents, 3, 8, 8).clone()
         for weight in (*self.before[-1].parameters(), *self.after[-2].parameters()):
             nn.init.zeros_(weight)
-        # The prior of each latent is a mixture of three logistics. Logarithms are stored a tenth as large to learn faster.
+        # Each latent's prior mixes three logistics. Logarithms are stored a tenth as large, to learn faster.
         self.gain = nn.Parameter(torch.full((latents, 1, 1), 0.15))
         scales = spread[:latents, None, None, None] * torch.tensor([0.1, 0.4, 1.2])
         self.scales = nn.Parameter(scales.clamp(min=1e-4).log() / 10)
@@ -87,7 +94,9 @@ def plot_curves(curves: dict[str, list[dict[str, float]]], path: Path) -> None:
     judges = [name for name in curves["MSE"][0] if name not in ("λ", "bpp", "L1")]
     figure = Figure(figsize=(11, 6), layout="constrained")
     for index, name in enumerate(judges):
-        axis = figure.add_subplot(2, (len(judges) + 1) // 2, index + 1, xlabel="estimated bits a pixel", ylabel=name)
+        axis = figure.add_subplot(
+            2, (len(judges) + 1) // 2, index + 1, xlabel="estimated bits a pixel", ylabel=name
+        )
         for loss, points in curves.items():
             axis.plot([p["bpp"] for p in points], [p[name] for p in points], "o-", label=loss)
     figure.axes[0].legend(title="trained with")
@@ -115,12 +124,18 @@ def main() -> None:
             codec = trainer.train(start, objective, options.steps, f"continue with {name}", seed=1)
             with torch.no_grad():
                 decoded, rate = codec(originals)
-            curves[name].append({"λ": float(objective.weight), "bpp": float(rate), **judge(decoded, originals)})
+            curves[name].append(
+                {"λ": float(objective.weight), "bpp": float(rate), **judge(decoded, originals)}
+            )
             if mse_lambda == MSE_LAMBDAS[0]:
                 crops[f"{name}, {rate:.2f} bpp"] = decoded
 
     if trainer.rank == 0:
-        rows = {f"{name} ({mse})": [points[i]] for i, mse in enumerate(MSE_LAMBDAS) for name, points in curves.items()}
+        rows = {
+            f"{name} ({mse})": [points[i]]
+            for i, mse in enumerate(MSE_LAMBDAS)
+            for name, points in curves.items()
+        }
         text = table("trained with (MSE λ)", rows)
         (options.output / "compress.md").write_text(text, encoding="utf-8")
         print(text)

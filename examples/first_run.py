@@ -16,7 +16,11 @@ def main() -> None:
         clean = centre_crops(test_images[:1]).to(trainer.device)
         outputs = denoise(models, clean)
         print("\nOn a photograph that no model has seen. Higher is better for PSNR, lower for the others.\n")
-        print(table("trained with", {name: [judge(image, clean, peers=False)] for name, image in outputs.items()}))
+        print(
+            table(
+                "trained with", {name: [judge(image, clean, peers=False)] for name, image in outputs.items()}
+            )
+        )
         side_by_side(outputs | {"clean": clean}, options.output / "first_run.png")
 
 

@@ -31,7 +31,9 @@ def table(title: str, runs: dict[str, list[dict[str, float]]]) -> str:
         return f"{statistics.mean(values):.{digits}f}{spread}"
 
     columns = list(next(iter(runs.values()))[0])
-    rows = [[title, *columns]] + [[name, *(cell([run[c] for run in row]) for c in columns)] for name, row in runs.items()]
+    rows = [[title, *columns]] + [
+        [name, *(cell([run[c] for run in row]) for c in columns)] for name, row in runs.items()
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)

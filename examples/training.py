@@ -30,16 +30,24 @@ def our_losses() -> dict[str, Loss]:
 
 def anchored(loss: Loss, mse_weight: float = 10.0) -> Loss:
     """A little MSE holds what a perceptual loss forgives or saturates on."""
-    return lambda prediction, target: loss(prediction, target) + mse_weight * F.mse_loss(prediction.float(), target)
+    return lambda prediction, target: (
+        loss(prediction, target) + mse_weight * F.mse_loss(prediction.float(), target)
+    )
 
 
 def parser(description: str | None, warmup: int, steps: int) -> argparse.ArgumentParser:
-    options = argparse.ArgumentParser(description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    options = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
     options.add_argument("--images", type=Path, help="a folder: train on its first half, test on the second")
     options.add_argument("--warmup", type=int, default=warmup, help="steps with MSE at the start")
     options.add_argument("--steps", type=int, default=steps, help="further steps with each loss")
-    options.add_argument("--output", type=Path, default=Path("results"), help="folder for tables and pictures")
-    options.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="where to train")
+    options.add_argument(
+        "--output", type=Path, default=Path("results"), help="folder for tables and pictures"
+    )
+    options.add_argument(
+        "--device", default="cuda" if torch.cuda.is_available() else "cpu", help="where to train"
+    )
     options.add_argument("--autocast", action="store_true", help="train in bfloat16")
     options.add_argument("--compile", action="store_true", help="train with torch.compile")
     return options
@@ -117,7 +125,9 @@ class Trainer:
             torch.compiler.reset()
             objective = torch.compile(objective)
         optimizer = torch.optim.Adam(model.parameters(), learning_rate)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 20, 1, 2 - 2 * s / steps))
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda s: min((s + 1) / 20, 1, 2 - 2 * s / steps)
+        )
         torch.manual_seed(1000 * seed + self.rank)
         for _ in track(range(steps), f"{label:<24}", console=Console(stderr=True), disable=self.rank > 0):
             with torch.autocast(self.device.type, torch.bfloat16, enabled=self.autocast):

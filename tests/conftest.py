@@ -3,10 +3,14 @@ import os
 import hypothesis
 import pytest
 import torch
+from typer.testing import CliRunner
 
+from torch_perceptual._cli import app
 from torch_perceptual._ops import filters, modes
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
 hypothesis.settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -22,4 +26,13 @@ def seeded():
 def filter_path(request, monkeypatch):
     """Run a test twice on the CPU, once with the operations that a GPU would get."""
     if request.param == "gpu path":
-        monkeypatch.setattr(filters, "launches_are_costly", lambda image: modes.is_eager() and image.numel() > 0)
+        monkeypatch.setattr(
+            filters, "launches_are_costly", lambda image: modes.is_eager() and image.numel() > 0
+        )
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run the command line in `tmp_path`. Any exception but an exit fails the test."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *arguments: CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)

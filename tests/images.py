@@ -2,11 +2,14 @@
 
 import skimage.data
 import torch
+from PIL import Image
 
 
 def formula_pair(height, width, dark=False):
     """The prediction and target that `reference-values.json` defines."""
-    c, i, j = torch.meshgrid(*(torch.arange(n, dtype=torch.float64) for n in (3, height, width)), indexing="ij")
+    c, i, j = torch.meshgrid(
+        *(torch.arange(n, dtype=torch.float64) for n in (3, height, width)), indexing="ij"
+    )
     target = 0.35 + 0.25 * torch.sin(0.37 * i + 0.9 * c) * torch.cos(0.23 * j - 0.5 * c)
     target = target + 0.2 * ((i // 7 + j // 5 + c) % 2)
     error = 0.06 * torch.sin(0.011 * i * i + 1.7 * j + 2.1 * c) + 0.02
@@ -35,3 +38,20 @@ def value_and_gradient(loss, prediction, *others):
     prediction = prediction.detach().clone().requires_grad_()
     value = loss(prediction, *others)
     return value.detach(), torch.autograd.grad(value.sum(), prediction)[0]
+
+
+def write_image(path, image):
+    """As 8 bits. Returns what the file holds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    samples = (255 * image).round().clamp(0, 255).to(torch.uint8)
+    Image.fromarray(samples.permute(1, 2, 0).numpy()).save(path)
+    return samples / 255
+
+
+def write_folders(root, names, size=lambda index: (16, 20)):
+    """Fill `root/out` and `root/clean`. Returns each pair of images by its name."""
+    pairs = {}
+    for index, name in enumerate(names):
+        prediction, target = random_pair(3, *size(index), seed=index)
+        pairs[name] = write_image(root / "out" / name, prediction), write_image(root / "clean" / name, target)
+    return pairs

@@ -27,7 +27,13 @@ def soft_space(image):
     return torch.asinh(image.narrow(1, 0, 2).exp() + image.narrow(1, 1, 2))
 
 
-EVERY_INVARIANCE = [inv.VerticalShift(step=2), inv.WhiteBalance(), inv.Brightness(), inv.Contrast(), inv.Gamma()]
+EVERY_INVARIANCE = [
+    inv.VerticalShift(step=2),
+    inv.WhiteBalance(),
+    inv.Brightness(),
+    inv.Contrast(),
+    inv.Gamma(),
+]
 METRICS = {
     "nlpd": partial(tp.NLPD, color="luma"),
     "nlpd-ycbcr": partial(tp.NLPD, color="ycbcr", levels=3),
@@ -35,9 +41,13 @@ METRICS = {
     "nlpd-learnable": partial(tp.NLPD, color="ycbcr", learnable=True, levels=2),
     "adaptive": tp.AdaptiveDistortion,
     "adaptive-learnable": partial(tp.AdaptiveDistortion, learnable=True, patch_size=3),
-    "adaptive-srgb-many": partial(tp.AdaptiveDistortion, invariances=EVERY_INVARIANCE, space="srgb", patch_size=3),
+    "adaptive-srgb-many": partial(
+        tp.AdaptiveDistortion, invariances=EVERY_INVARIANCE, space="srgb", patch_size=3
+    ),
     "adaptive-scielab": partial(tp.AdaptiveDistortion, space="scielab", patch_size=3),
-    "adaptive-own": partial(tp.AdaptiveDistortion, invariances=[inv.Transform(haze, 0.1, 24)], space=soft_space),
+    "adaptive-own": partial(
+        tp.AdaptiveDistortion, invariances=[inv.Transform(haze, 0.1, 24)], space=soft_space
+    ),
     "weber": tp.WeberDistance,
     "weber-l1": partial(tp.WeberDistance, exponent=0.5, p=1),
     "weber-learnable": partial(tp.WeberDistance, learnable=True),
@@ -231,7 +241,9 @@ class TestGradients:
         slopes = torch.func.jvp(lambda y: metric(y, target), (prediction,), (tangent,))[1]
         assert_close(slopes, (gradients * tangent).sum((1, 2, 3)))
 
-    @pytest.mark.parametrize("name", [name for name in METRICS if name != "adaptive-own"])  # torch cannot nest it
+    @pytest.mark.parametrize(
+        "name", [name for name in METRICS if name != "adaptive-own"]
+    )  # torch cannot nest it
     def test_dual_tensors(self, make):
         prediction, target = random_pair(3, 9, 8, dtype=torch.float64)
         tangent = torch.randn_like(prediction)
@@ -251,7 +263,10 @@ class TestGradients:
         metric = make()
         expected = torch.func.grad(lambda y: metric(y, y.flip(-1)))(image)
         for create_graph in (False, True):
-            assert_close(torch.autograd.grad(metric(image, image.flip(-1)), image, create_graph=create_graph)[0], expected)
+            assert_close(
+                torch.autograd.grad(metric(image, image.flip(-1)), image, create_graph=create_graph)[0],
+                expected,
+            )
 
 
 class TestPrecision:
@@ -260,7 +275,9 @@ class TestPrecision:
         prediction, target = random_pair(6, 3, 9, 8, dtype=dtype)
         score, gradient = value_and_gradient(make(), prediction.float(), target.float())
         for other in (target, target.float()):
-            assert_close(value_and_gradient(make(), prediction, other), (score, gradient.to(dtype)), rtol=0, atol=0)
+            assert_close(
+                value_and_gradient(make(), prediction, other), (score, gradient.to(dtype)), rtol=0, atol=0
+            )
 
     def test_autocast_changes_nothing(self, make):
         pair = random_pair(6, 3, 9, 8)
@@ -353,7 +370,9 @@ class TestCompile:
         torch.compiler.reset()
 
     def assert_agree(self, traced, eager, *arguments):
-        for actual, expected in zip(value_and_gradient(traced, *arguments), value_and_gradient(eager, *arguments), strict=True):
+        for actual, expected in zip(
+            value_and_gradient(traced, *arguments), value_and_gradient(eager, *arguments), strict=True
+        ):
             assert_same(actual, expected, rtol=1e-3)
 
     def test_one_graph(self, make):
@@ -379,7 +398,9 @@ class TestCompile:
 
     def test_export(self, make):
         pair = random_pair(2, 3, 9, 8)
-        self.assert_agree(torch.export.export(make(), random_pair(2, 3, 9, 8, seed=1)).module(), make(), *pair)
+        self.assert_agree(
+            torch.export.export(make(), random_pair(2, 3, 9, 8, seed=1)).module(), make(), *pair
+        )
 
 
 class TestState:
@@ -428,7 +449,9 @@ class TestLearnable:
         weights = dict(metric.named_parameters())
         doubles = tuple(image.double() for image in pair)
         expected = torch.func.grad(lambda w: torch.func.functional_call(metric, w, doubles))(weights)
-        for actual, key in zip(torch.autograd.grad(metric(*pair), list(weights.values())), weights, strict=True):
+        for actual, key in zip(
+            torch.autograd.grad(metric(*pair), list(weights.values())), weights, strict=True
+        ):
             assert expected[key].any()
             assert_same(actual, expected[key], rtol=1e-3)
 
@@ -443,7 +466,9 @@ class TestLearnable:
 
 
 class TestMask:
-    @pytest.mark.parametrize("mask", [torch.ones(2, 1, 9, 8), torch.ones(9, 8, dtype=torch.bool), torch.tensor(3.0)])
+    @pytest.mark.parametrize(
+        "mask", [torch.ones(2, 1, 9, 8), torch.ones(9, 8, dtype=torch.bool), torch.tensor(3.0)]
+    )
     def test_a_uniform_mask_changes_nothing(self, make, mask):
         pair = random_pair(2, 3, 9, 8, dtype=torch.float64)
         assert_close(value_and_gradient(make(), *pair, mask), value_and_gradient(make(), *pair))
@@ -487,7 +512,10 @@ class TestErrors:
     @pytest.mark.parametrize(
         ("change", "message"),
         [
-            ({"prediction": torch.rand(2, 3, 8, 8).numpy()}, "prediction must be a torch.Tensor; got ndarray"),
+            (
+                {"prediction": torch.rand(2, 3, 8, 8).numpy()},
+                "prediction must be a torch.Tensor; got ndarray",
+            ),
             ({"target": torch.rand(8, 8)}, r"\(\*, C, H, W\).*got \(8, 8\)"),
             ({"target": torch.rand(2, 3, 0, 8)}, "≥ 1"),
             ({"target": torch.rand(2, 3, 8, 1)}, r"\(2, 3, 8, 8\) and target \(2, 3, 8, 1\)"),

@@ -32,6 +32,10 @@ def test_reference_value(group, case, dtype, filter_path):
         options["invariances"] = [getattr(tp.invariances, name)() for name in options["invariances"]]
     tolerance = 1e-9 if dtype == torch.float64 else 1e-3 if size == (1, 1) else 1e-4
 
-    assert METRICS[group](**options)(prediction, target, mask).item() == pytest.approx(expected, rel=tolerance)
+    assert METRICS[group](**options)(prediction, target, mask).item() == pytest.approx(
+        expected, rel=tolerance
+    )
     if unnormalized:
-        assert tp.NLPD(normalize=False)(prediction, target).item() == pytest.approx(unnormalized, rel=tolerance)
+        assert tp.NLPD(normalize=False)(prediction, target).item() == pytest.approx(
+            unnormalized, rel=tolerance
+        )

@@ -14,10 +14,15 @@ __all__ = [
     "WeberDistance",
     "WeberRatio",
     "calibration",
+    "correlate",
+    "fit",
     "functional",
     "invariances",
     "load",
+    "mutual_information",
     "read_image",
+    "score",
+    "tune",
 ]
 
 _HOMES = {
@@ -30,10 +35,20 @@ _HOMES = {
     "WeberRatio": "_metrics.weber",
     "load": "_metrics.loading",
     "read_image": "_files.images",
+    "correlate": "_evaluation.correlation",
+    "fit": "_evaluation.fitting",
+    "mutual_information": "_evaluation.redundancy",
+    "score": "_evaluation.scoring",
+    "tune": "_evaluation.tuning",
 }
 
 if TYPE_CHECKING:
     from . import calibration, functional, invariances
+    from ._evaluation.correlation import correlate
+    from ._evaluation.fitting import fit
+    from ._evaluation.redundancy import mutual_information
+    from ._evaluation.scoring import score
+    from ._evaluation.tuning import tune
     from ._files.images import read_image
     from ._metrics.adaptive import AdaptiveDistortion
     from ._metrics.base import Metric

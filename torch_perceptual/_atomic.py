@@ -1,7 +1,8 @@
 """Write a file so that a failure never leaves half of it, or destroys the one before."""
 
 import os
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,8 +13,7 @@ def replacing(path: Path) -> Iterator[Path]:
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         yield path
         return
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    check_writable(path)
     path = path.resolve()
     temporary = path.with_name(f".{os.getpid()}.{path.name[-50:]}")
     try:
@@ -21,3 +21,22 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Fail now rather than after the work, and touch nothing."""
+    if path.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    if path.exists():
+        if any(source.exists() and path.samefile(source) for source in inputs):
+            raise ValueError(f"cannot write {path}: it is also an input")
+        if not os.access(path, os.W_OK):
+            raise PermissionError(f"cannot write {path}: it is read-only")
+        if not path.is_file():
+            return
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror}") from None

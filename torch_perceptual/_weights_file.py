@@ -10,13 +10,23 @@ from . import invariances
 from ._atomic import replacing
 
 _FORMAT, _VERSION = "torch-perceptual", 1
-_INVARIANCES = {name: getattr(invariances, name) for name in set(invariances.__all__) - {"Invariance", "Transform"}}
+INVARIANCES = {
+    name: getattr(invariances, name) for name in set(invariances.__all__) - {"Invariance", "Transform"}
+}
 
 
 def write(path: str | os.PathLike[str], metric: type, options: dict[str, Any], state: dict[str, Any]) -> None:
     if not metric.__module__.startswith(f"{__package__}."):
-        raise TypeError(f"cannot save {metric.__name__}: load knows only the built-in metrics. Save its state_dict().")
-    document = {"format": _FORMAT, "version": _VERSION, "metric": metric.__name__, "options": options, "state": state}
+        raise TypeError(
+            f"cannot save {metric.__name__}: load knows only the built-in metrics. Save its state_dict()."
+        )
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "metric": metric.__name__,
+        "options": options,
+        "state": state,
+    }
     try:
         text = json.dumps(document, indent=1, allow_nan=False, default=_encode_invariance)
     except ValueError as error:
@@ -26,7 +36,7 @@ def write(path: str | os.PathLike[str], metric: type, options: dict[str, Any], s
 
 
 def _encode_invariance(value: Any) -> dict[str, Any]:
-    if type(value) not in _INVARIANCES.values():
+    if type(value) not in INVARIANCES.values():
         raise ValueError(
             f"it holds a function of your own ({value!r}), and the file holds no code. "
             "Save its state_dict() instead, and build the metric again where you load that."
@@ -60,6 +70,6 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, A
 
 
 def _decode_invariance(entry: Any) -> invariances.Invariance:
-    if not isinstance(entry, dict) or entry.get("invariance") not in _INVARIANCES:
+    if not isinstance(entry, dict) or entry.get("invariance") not in INVARIANCES:
         raise ValueError(f"it names an unknown invariance, {entry!r}")
-    return _INVARIANCES[entry.pop("invariance")](**entry)
+    return INVARIANCES[entry.pop("invariance")](**entry)

@@ -14,7 +14,15 @@ from ._metrics.nlpd import NLPD
 from ._metrics.scielab import SCIELAB
 from ._metrics.weber import WeberDistance, WeberRatio
 
-__all__ = ["adaptive_distortion", "delta_e", "nlpd", "normalized_pyramid", "scielab", "weber_distance", "weber_ratio"]
+__all__ = [
+    "adaptive_distortion",
+    "delta_e",
+    "nlpd",
+    "normalized_pyramid",
+    "scielab",
+    "weber_distance",
+    "weber_ratio",
+]
 
 
 def _once(kind: type[Metric], options: dict[str, Any]) -> Any:
@@ -35,7 +43,9 @@ def nlpd(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **optio
     return _once(NLPD, options).forward(prediction, target, mask)
 
 
-def adaptive_distortion(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+def adaptive_distortion(
+    prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any
+) -> Tensor:
     """The adaptive-basis distortion. See `AdaptiveDistortion`."""
     return _once(AdaptiveDistortion, options).forward(prediction, target, mask)
 

@@ -75,7 +75,9 @@ def _shifted(image: Tensor, dim: int, step: int) -> Tensor:
     size = image.shape[dim]
     lost = min(abs(step), size)
     if step > 0:
-        return torch.cat([image.narrow(dim, lost, size - lost), *[image.narrow(dim, size - 1, 1)] * lost], dim)
+        return torch.cat(
+            [image.narrow(dim, lost, size - lost), *[image.narrow(dim, size - 1, 1)] * lost], dim
+        )
     return torch.cat([*[image.narrow(dim, 0, 1)] * lost, image.narrow(dim, 0, size - lost)], dim)
 
 

@@ -42,7 +42,9 @@ def decode(path: Path, max_pixels: int) -> Stored:
 
 def _check_size(width: int, height: int, max_pixels: int) -> None:
     if width * height > max_pixels:
-        raise ValueError(f"{width}×{height} is over the limit of {max_pixels:,} pixels; raise it with --max-pixels")
+        raise ValueError(
+            f"{width}×{height} is over the limit of {max_pixels:,} pixels; raise it with --max-pixels"
+        )
 
 
 def _decode_with_pillow(path: Path, head: bytes, max_pixels: int) -> Stored:
@@ -52,7 +54,9 @@ def _decode_with_pillow(path: Path, head: bytes, max_pixels: int) -> Stored:
     try:
         opened = Image.open(path, formats=_PILLOW_FORMATS)
     except Image.DecompressionBombError:
-        raise ValueError(f"it is far over the limit of {max_pixels:,} pixels; raise it with --max-pixels") from None
+        raise ValueError(
+            f"it is far over the limit of {max_pixels:,} pixels; raise it with --max-pixels"
+        ) from None
     except Image.UnidentifiedImageError:
         raise ValueError(f"it is damaged, or none of {', '.join(_PILLOW_FORMATS)} and .npy") from None
     with opened as image:

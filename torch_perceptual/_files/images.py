@@ -43,14 +43,21 @@ def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) ->
 def _to_rgb(stored: Stored, path: object) -> Tensor:
     kind = stored.samples.dtype.name
     if kind not in _WHITE:
-        raise ValueError(f"its samples are {kind}, which has no natural range; use uint8, uint16 or floats on [0, 1]")
+        raise ValueError(
+            f"its samples are {kind}, which has no natural range; use uint8, uint16 or floats on [0, 1]"
+        )
     planes = np.moveaxis(stored.samples, -1, 0).astype(np.float32, order="C")
     planes /= _WHITE[kind]
     if stored.samples.dtype.kind == "f":
         if not np.isfinite(planes).all():
             raise ValueError("it holds NaN or infinite values")
         if planes.min() < -0.25 or planes.max() > 1.25:
-            log.warning("%s: its values span %.3g to %.3g, but floats are read on [0, 1]", path, planes.min(), planes.max())
+            log.warning(
+                "%s: its values span %.3g to %.3g, but floats are read on [0, 1]",
+                path,
+                planes.min(),
+                planes.max(),
+            )
     if len(planes) in (2, 4):
         planes, alpha = planes[:-1], planes[-1]
         if (alpha != 1).any():

@@ -64,7 +64,8 @@ class AdaptiveDistortion(Metric):
 
     Examples:
         >>> target = torch.linspace(0.2, 0.8, 3 * 16 * 16).reshape(3, 16, 16)
-        >>> strict, forgiving = AdaptiveDistortion(invariances=[]), AdaptiveDistortion(invariances=[Intensity()])
+        >>> strict = AdaptiveDistortion(invariances=[])
+        >>> forgiving = AdaptiveDistortion(invariances=[Intensity()])
         >>> round(float(strict(1.1 * target, target) / forgiving(1.1 * target, target)), 2)
         5.0
     """
@@ -86,14 +87,20 @@ class AdaptiveDistortion(Metric):
         super().__init__(reduction=reduction, data_range=data_range)
         if invariances is None:
             invariances = (Intensity(), HorizontalShift())
-        if not isinstance(invariances, (list, tuple)) or not all(isinstance(i, Invariance) for i in invariances):
-            raise TypeError(f"invariances must be a list such as [invariances.Intensity()]; got {invariances!r}")
+        if not isinstance(invariances, (list, tuple)) or not all(
+            isinstance(i, Invariance) for i in invariances
+        ):
+            raise TypeError(
+                f"invariances must be a list such as [invariances.Intensity()]; got {invariances!r}"
+            )
         self.invariances = tuple(invariances)
         self.patch_size = _options.integer("patch_size", patch_size, at_least=1)
         if patch_size % 2 == 0:
             raise ValueError(f"patch_size must be odd, to have a centre; got {patch_size}")
         self.tolerance = _options.number("tolerance", tolerance, above=0)
-        self.space = space if callable(space) else _options.choice("space", space, ("cielab", "srgb", "scielab"))
+        self.space = (
+            space if callable(space) else _options.choice("space", space, ("cielab", "srgb", "scielab"))
+        )
         self.learnable = _options.flag("learnable", learnable)
         if learnable:
             self.tolerance_offsets = learned.offsets(1 + len(self.invariances))
@@ -126,7 +133,9 @@ class AdaptiveDistortion(Metric):
             return mean_residual_in_lab(self._fit, y, x, ridges, weight) / noise_tolerance**2
         return self._fit(self._jacobian(x), y, x, ridges, weight).mean() / noise_tolerance**2
 
-    def _fit(self, jacobian: ImageFunction, y: Tensor, x: Tensor, ridges: Tensor, weight: Tensor | None) -> PatchFit:
+    def _fit(
+        self, jacobian: ImageFunction, y: Tensor, x: Tensor, ridges: Tensor, weight: Tensor | None
+    ) -> PatchFit:
         directions = [jacobian(v) for invariance in self.invariances for v in invariance.directions(x)]
         return PatchFit(jacobian(y - x), directions, ridges, self.patch_size, weight)
 
@@ -135,12 +144,16 @@ class AdaptiveDistortion(Metric):
             return partial(jacobian_times, self.space, target)
         if self.space == "srgb":
             return lambda change: change * (100 / math.sqrt(3))
-        return LabJacobian(target, partial(opponent_blur, samples_per_degree=23) if self.space == "scielab" else None)
+        return LabJacobian(
+            target, partial(opponent_blur, samples_per_degree=23) if self.space == "scielab" else None
+        )
 
     def _tolerances(self, like: Tensor) -> Tensor:
         """`T_0`, then that of each invariance."""
         start = (self.tolerance, *(invariance.tolerance for invariance in self.invariances))
-        return learned.positive(start, self.tolerance_offsets, like) if self.learnable else constant(start, like)
+        return (
+            learned.positive(start, self.tolerance_offsets, like) if self.learnable else constant(start, like)
+        )
 
     def _tolerance_terms(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """`T_0`, and `(T_0 / T_k)²` for each direction."""
@@ -151,4 +164,7 @@ class AdaptiveDistortion(Metric):
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         noise, *others = self._tolerances(like).tolist()
         invariances: Any = zip(self.invariances, others, strict=True)
-        return {"tolerance": noise, "invariances": [dataclasses.replace(i, tolerance=t) for i, t in invariances]}
+        return {
+            "tolerance": noise,
+            "invariances": [dataclasses.replace(i, tolerance=t) for i, t in invariances],
+        }

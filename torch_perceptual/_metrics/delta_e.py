@@ -32,7 +32,9 @@ class DeltaE(Metric):
 
     _option_names = ("formula",)
 
-    def __init__(self, *, formula: Formula = "cie76", reduction: Reduction = "mean", data_range: DataRange = None) -> None:
+    def __init__(
+        self, *, formula: Formula = "cie76", reduction: Reduction = "mean", data_range: DataRange = None
+    ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
         self.formula = _options.choice("formula", formula, ("cie76", "cie94", "ciede2000"))
 

@@ -17,7 +17,9 @@ def check_image(name: str, image: object) -> None:
         raise TypeError(f"{name} must hold floats or integers; got {image.dtype}")
     if image.dim() < 3 or any(size == 0 for size in image.shape[-3:]):
         hint = "; add a channel dimension with image[None]" if image.dim() == 2 else ""
-        raise ValueError(f"{name} must have shape (*, C, H, W) with C, H, W ≥ 1; got {tuple(image.shape)}{hint}")
+        raise ValueError(
+            f"{name} must have shape (*, C, H, W) with C, H, W ≥ 1; got {tuple(image.shape)}{hint}"
+        )
 
 
 def check_pair(prediction: Tensor, target: Tensor) -> tuple[int, ...]:
@@ -28,7 +30,9 @@ def check_pair(prediction: Tensor, target: Tensor) -> tuple[int, ...]:
             hint = "; to compare grey with colour, repeat it with image.expand(..., 3, H, W)"
         elif sorted(prediction.shape[-3:]) == sorted(target.shape[-3:]):
             hint = "; permute an H×W×C image with image.movedim(-1, -3)"
-        raise ValueError(f"the images must have the same channels, height and width; {_shapes(prediction, target)}{hint}")
+        raise ValueError(
+            f"the images must have the same channels, height and width; {_shapes(prediction, target)}{hint}"
+        )
     if prediction.device != target.device:
         raise ValueError(f"the images must be on one device; got {prediction.device} and {target.device}")
     rank = max(prediction.dim(), target.dim())
@@ -51,7 +55,9 @@ def to_unit_range(image: Tensor, data_range: DataRange, dtype: torch.dtype) -> T
         if image.is_floating_point():
             return image.to(dtype)
         if image.dtype not in _INTEGER_RANGES:
-            raise TypeError(f"{image.dtype} images have no natural range; pass data_range, or use uint8 or uint16")
+            raise TypeError(
+                f"{image.dtype} images have no natural range; pass data_range, or use uint8 or uint16"
+            )
         data_range = _INTEGER_RANGES[image.dtype]
     if isinstance(data_range, tuple):
         return (image.to(dtype) - data_range[0]) / (data_range[1] - data_range[0])

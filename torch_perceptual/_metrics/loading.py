@@ -10,6 +10,7 @@ from .adaptive import AdaptiveDistortion
 from .base import Metric
 from .delta_e import DeltaE
 from .nlpd import NLPD
+from .rmse import RMSE
 from .scielab import SCIELAB
 from .weber import WeberDistance, WeberRatio
 
@@ -21,6 +22,7 @@ METRICS: dict[str, type[Metric]] = {
     "weber-ratio": WeberRatio,
     "delta-e": DeltaE,
     "scielab": SCIELAB,
+    "rmse": RMSE,
 }
 
 
@@ -53,7 +55,9 @@ def _build(name: str, options: dict[str, Any], state: dict[str, Any]) -> Metric:
     tensors = {key: torch.tensor(values, dtype=torch.float64) for key, values in state.items()}
     for key, tensor in tensors.items():
         if tensor.shape != expected[key].shape or not tensor.isfinite().all():
-            raise ValueError(f"it is damaged: {key} must be finite numbers of shape {tuple(expected[key].shape)}")
+            raise ValueError(
+                f"it is damaged: {key} must be finite numbers of shape {tuple(expected[key].shape)}"
+            )
     if any((tensor.float() != tensor).any() for tensor in tensors.values()):
         metric.double()  # it was trained in float64
     metric.load_state_dict(tensors)

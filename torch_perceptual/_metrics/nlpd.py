@@ -10,8 +10,8 @@ from torch import Tensor
 from .. import _options
 from .._ops import colour, learned
 from .._ops.constants import constant
-from .._ops.modes import needs_gradient, without_autocast
 from .._ops.filters import Rows
+from .._ops.modes import needs_gradient, without_autocast
 from .._ops.normalization import normalize
 from .._ops.pooling import mean_square, root, with_mean
 from .._ops.pyramid import laplacian_pyramid
@@ -107,7 +107,9 @@ class NLPD(Metric):
         if level_weights is not None:
             self.level_weights = _options.numbers("level_weights", level_weights, (levels,), above=0)
         if neighbor_weights is not None:
-            self.neighbor_weights = _options.numbers("neighbor_weights", neighbor_weights, (levels, 5, 5), at_least=0)
+            self.neighbor_weights = _options.numbers(
+                "neighbor_weights", neighbor_weights, (levels, 5, 5), at_least=0
+            )
             if any(kernel[2][2] != 0 for kernel in self.neighbor_weights):
                 raise ValueError("the centre of each 5×5 in neighbor_weights must be 0; got one that is not")
         published_sigmas, published_kernels = _published(levels)
@@ -129,7 +131,10 @@ class NLPD(Metric):
         image = inputs.to_unit_range(image, self.data_range, inputs.working_type(image))
         with without_autocast(image.device):
             normalizers = self._normalizers(image)
-            return [self._normalized(z, n).contiguous() for z, n in zip(self._bands(image), normalizers, strict=True)]
+            return [
+                self._normalized(z, n).contiguous()
+                for z, n in zip(self._bands(image), normalizers, strict=True)
+            ]
 
     def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         squares = []
@@ -168,12 +173,16 @@ class NLPD(Metric):
         if not (self.learnable and self.normalize):
             return list(zip(self._sigmas, self._kernels, strict=True))
         sigmas = learned.positive(self._sigmas, self.sigma_offsets, like)
-        kernels = learned.non_negative(self._kernels, self.neighbor_offsets, like) * constant(_OFF_CENTRE, like)
+        kernels = learned.non_negative(self._kernels, self.neighbor_offsets, like) * constant(
+            _OFF_CENTRE, like
+        )
         return list(zip(sigmas.unbind(), kernels.unbind(), strict=True))
 
     def _level_shares(self, like: Tensor) -> Tensor:
         start = self.level_weights or (1.0,) * self.levels
-        weights = learned.positive(start, self.level_offsets, like) if self.learnable else constant(start, like)
+        weights = (
+            learned.positive(start, self.level_offsets, like) if self.learnable else constant(start, like)
+        )
         return weights / weights.sum()
 
     def _chroma(self, like: Tensor) -> Tensor:
@@ -190,7 +199,10 @@ class NLPD(Metric):
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         if not self.learnable:
             return {}
-        options = {"level_weights": self._level_shares(like) * self.levels, "chroma_weight": self._chroma(like).item()}
+        options = {
+            "level_weights": self._level_shares(like) * self.levels,
+            "chroma_weight": self._chroma(like).item(),
+        }
         if self.normalize:
             options["sigmas"], options["neighbor_weights"] = zip(*self._normalizers(like), strict=True)
         return options
@@ -203,7 +215,7 @@ class NLPD(Metric):
         mistakes = super()._likely_mistakes(prediction, target)
         if self.color is None and prediction.shape[-3] == 3 and needs_gradient(prediction):
             mistakes.append(
-                'color is unset, so only luma is scored and training leaves colour errors in. Pass color="ycbcr" '
+                'color is unset, so training sees only luma and leaves colour errors in. Pass color="ycbcr" '
                 'to train on colour, or color="luma" to keep the metric of the paper.'
             )
         return mistakes

@@ -29,7 +29,9 @@ class SCIELAB(Metric):
 
     _option_names = ("samples_per_degree",)
 
-    def __init__(self, *, samples_per_degree: float = 23, reduction: Reduction = "mean", data_range: DataRange = None) -> None:
+    def __init__(
+        self, *, samples_per_degree: float = 23, reduction: Reduction = "mean", data_range: DataRange = None
+    ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
         self.samples_per_degree = _options.number("samples_per_degree", samples_per_degree, at_least=1)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _options
@@ -73,9 +72,13 @@ class WeberDistance(Metric):
         self.measure = measure
         self._is_exact_at_zero = measure is None
 
-        counts = [len(values) for values in (self.exponent, self.channel_weights) if isinstance(values, tuple)]
+        counts = [
+            len(values) for values in (self.exponent, self.channel_weights) if isinstance(values, tuple)
+        ]
         if len(set(counts)) > 1:
-            raise ValueError(f"exponent and channel_weights must be equally long; got {counts[0]} and {counts[1]}")
+            raise ValueError(
+                f"exponent and channel_weights must be equally long; got {counts[0]} and {counts[1]}"
+            )
         self._channels = counts[0] if counts else None
         if learnable:
             self.weight_offsets = learned.offsets(*counts[:1])
@@ -113,7 +116,11 @@ class WeberDistance(Metric):
 
     def _weights(self, like: Tensor) -> Tensor:
         start = 1.0 if self.channel_weights is None else self.channel_weights
-        return learned.non_negative(start, self.weight_offsets, like) if self.learnable else constant(start, like)
+        return (
+            learned.non_negative(start, self.weight_offsets, like)
+            if self.learnable
+            else constant(start, like)
+        )
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         options = {"channel_weights": self._weights(like)} if self.learnable else {}
@@ -151,7 +158,9 @@ class WeberRatio(Metric):
     _option_names = ("offset",)
     _is_exact_at_zero = True
 
-    def __init__(self, *, offset: float = 0.05, reduction: Reduction = "mean", data_range: DataRange = None) -> None:
+    def __init__(
+        self, *, offset: float = 0.05, reduction: Reduction = "mean", data_range: DataRange = None
+    ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
         self.offset = _options.number("offset", offset, at_least=0)
 

@@ -64,9 +64,13 @@ def _neighbour_sum(image: Tensor, weights: Tensor | Rows, bias: Tensor | float |
 
 def _trimmed(weights: Rows) -> Rows:
     """The smallest centred kernel that holds every weight above zero."""
-    used = [(abs(i - RADIUS), abs(j - RADIUS)) for i, row in enumerate(weights) for j, w in enumerate(row) if w]
+    used = [
+        (abs(i - RADIUS), abs(j - RADIUS)) for i, row in enumerate(weights) for j, w in enumerate(row) if w
+    ]
     down, across = (max(reach) for reach in zip((0, 0), *used, strict=True))
-    return tuple(row[RADIUS - across : RADIUS + across + 1] for row in weights[RADIUS - down : RADIUS + down + 1])
+    return tuple(
+        row[RADIUS - across : RADIUS + across + 1] for row in weights[RADIUS - down : RADIUS + down + 1]
+    )
 
 
 def _lagged_products(centre: Tensor, neighbour: Tensor) -> Tensor:
@@ -75,7 +79,9 @@ def _lagged_products(centre: Tensor, neighbour: Tensor) -> Tensor:
         centre, neighbour = filters.as_channels(centre), filters.as_channels(neighbour)
         planes = centre.shape[1]
         shape = (planes, 1, SIZE, SIZE)
-        return torch.nn.grad.conv2d_weight(neighbour, shape, centre, padding=RADIUS, groups=planes).sum((0, 1))
+        return torch.nn.grad.conv2d_weight(neighbour, shape, centre, padding=RADIUS, groups=planes).sum(
+            (0, 1)
+        )
     # With zeros between the rows, every shift is a dot product of two contiguous vectors.
     row = centre.shape[-1] + 2 * RADIUS
     flat = F.pad(neighbour, (RADIUS,) * 4).reshape(-1)

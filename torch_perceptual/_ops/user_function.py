@@ -6,16 +6,22 @@ import torch
 from torch import Tensor
 
 
-def apply_to_batch(name: str, function: Callable[..., Tensor], *images: Tensor, same_channels: bool) -> Tensor:
+def apply_to_batch(
+    name: str, function: Callable[..., Tensor], *images: Tensor, same_channels: bool
+) -> Tensor:
     """Call `function` with the images broadcast and flattened to `(N, C, H, W)`."""
     images = torch.broadcast_tensors(*images)
     # Copies, so that a function that works in place cannot change the target.
-    batches = [image.reshape(-1, *image.shape[-3:]).clone(memory_format=torch.contiguous_format) for image in images]
+    batches = [
+        image.reshape(-1, *image.shape[-3:]).clone(memory_format=torch.contiguous_format) for image in images
+    ]
     result = function(*batches)
     count, channels, height, width = batches[0].shape
     expected = (count, channels if same_channels or result.dim() != 4 else result.shape[1], height, width)
     if result.shape != expected:
-        raise ValueError(f"{name} must return shape {expected} for {tuple(batches[0].shape)}; got {tuple(result.shape)}")
+        raise ValueError(
+            f"{name} must return shape {expected} for {tuple(batches[0].shape)}; got {tuple(result.shape)}"
+        )
     return result.to(images[0].dtype).reshape(images[0].shape[:-3] + result.shape[1:])
 
 

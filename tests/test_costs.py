@@ -1,0 +1,70 @@
+"""Costs that can be counted rather than timed."""
+
+import subprocess
+import sys
+
+import pytest
+from measure import Operators, images, operator_count, saved_inputs, step_of
+
+import torch_perceptual as tp
+
+
+def test_nlpd_launches_few_operators_on_an_accelerator():
+    assert operator_count(tp.NLPD(), (16, 1, 256, 256)) <= 350
+
+
+@pytest.mark.parametrize(
+    ("metric", "shape", "most"),
+    [(tp.NLPD(), (6, 1, 64, 64), 3), (tp.AdaptiveDistortion(), (2, 3, 64, 64), 5)],
+)
+def test_little_is_saved_for_backward(metric, shape, most, filter_path):
+    assert saved_inputs(metric, *images(shape, "cpu")) <= most
+
+
+def test_patch_size_does_not_change_the_launches():
+    small, large = (
+        operator_count(tp.AdaptiveDistortion(patch_size=size), (2, 3, 64, 64)) for size in (3, 51)
+    )
+    assert small == large
+
+
+@pytest.mark.parametrize("metric", [tp.NLPD(color="ycbcr"), tp.AdaptiveDistortion(), tp.WeberDistance()])
+def test_only_the_first_call_reads_values(metric):
+    step = step_of(metric, *images((2, 3, 16, 16), "cpu"))
+    reads = []
+    for _ in range(2):
+        with Operators() as operators:
+            step()
+        reads.append(any("_local_scalar_dense" in str(call) for call in operators.calls))
+    assert reads == [True, False]
+
+
+def modules_after(code):
+    script = f"import sys\ntry:\n    {code}\nfinally:\n    print(*sys.modules)"
+    return set(
+        subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, check=True
+        ).stdout.split()
+    )
+
+
+def test_help_does_not_wait_for_torch():
+    loaded = modules_after("from torch_perceptual._cli import app; app(['score', '--help'])")
+    assert "Examples:" in loaded and not loaded & {"torch", "numpy"}
+
+
+def test_a_loss_loads_nothing_that_it_does_not_need():
+    loaded = modules_after(
+        "import torch, torch_perceptual as tp; x = torch.rand(3, 8, 8); tp.load; "
+        "[m(x / 2, x) for m in (tp.NLPD(), tp.AdaptiveDistortion(), tp.WeberDistance(), tp.SCIELAB())]"
+    )
+    assert not loaded & {
+        "torchvision",
+        "scipy",
+        "matplotlib",
+        "typer",
+        "rich",
+        "kornia",
+        "PIL",
+        "torchmetrics",
+    }

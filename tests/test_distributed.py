@@ -1,0 +1,81 @@
+"""Two real processes on gloo. Run as a script, this file is one of them."""
+
+import csv
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from images import random_pair, write_folders
+from processes import torchrun
+from torch.testing import assert_close
+
+import torch_perceptual as tp
+from torch_perceptual.torchmetrics import MeanScore
+
+LEARNABLE = [
+    lambda: tp.NLPD(color="ycbcr", learnable=True, levels=3),
+    lambda: tp.NLPD(color="luma", normalize=False, learnable=True),
+    lambda: tp.AdaptiveDistortion(learnable=True),
+    lambda: tp.WeberDistance(learnable=True),
+]
+
+
+def two_steps(metric, prediction, target):
+    optimizer = torch.optim.SGD(metric.parameters(), 0.1)
+    for _ in range(2):
+        optimizer.zero_grad()
+        metric(prediction, target).backward()
+        optimizer.step()
+    return [weights.detach() for weights in metric.parameters()]
+
+
+def one_rank(folder):
+    dist.init_process_group("gloo")
+    rank = dist.get_rank()
+    prediction, target = random_pair(8, 3, 12, 12)
+    mean = MeanScore(tp.NLPD())
+    for part in [[slice(0, 1), slice(1, 6)], [slice(6, 8)]][rank]:
+        mean.update(prediction[part], target[part])
+    wrapped = [torch.nn.parallel.DistributedDataParallel(make()) for make in LEARNABLE]
+    results = {
+        "mean": mean.compute(),
+        "weights": [two_steps(metric, prediction[rank::2], target[rank::2]) for metric in wrapped],
+        "one pair": tp.score(folder / "out/a.png", folder / "clean/a.png"),
+    }
+    try:
+        tp.score(folder / "nowhere", folder / "clean")
+    except ValueError as error:
+        results["error"] = str(error)
+    torch.save(results, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_the_command_gives_the_table_of_a_single_process(tmp_path):
+    write_folders(tmp_path, [f"{i:02}.png" for i in range(37)], lambda index: (16 + index % 3, 20))
+    (tmp_path / "out/03.png").write_bytes(b"")
+    result = torchrun(
+        "-m", "torch_perceptual", "score", tmp_path / "out", tmp_path / "clean", "-o", tmp_path / "s.csv"
+    )
+    assert result.returncode != 0 and result.stderr.count("03.png: the file is empty") == 1
+    rows = [{**row, "nlpd": float(row["nlpd"])} for row in csv.DictReader((tmp_path / "s.csv").open())]
+    assert len(rows) == 36
+    assert rows == [pytest.approx(row, rel=1e-5) for row in tp.score(tmp_path / "out", tmp_path / "clean")]
+
+
+def test_validation_training_and_more_ranks_than_pairs(tmp_path):
+    pair = write_folders(tmp_path, ["a.png"])["a.png"]
+    result = torchrun(__file__, tmp_path)
+    assert result.returncode == 0, result.stderr
+    prediction, target = random_pair(8, 3, 12, 12)
+    for rank in range(2):
+        found = torch.load(tmp_path / f"{rank}.pt")
+        assert_close(found["mean"], tp.NLPD()(prediction, target))
+        assert_close(found["weights"], [two_steps(make(), prediction, target) for make in LEARNABLE])
+        assert [row["nlpd"] for row in found["one pair"]] == pytest.approx([tp.NLPD()(*pair).item()])
+        assert "no such file" in found["error"]
+
+
+if __name__ == "__main__":
+    one_rank(Path(sys.argv[1]))

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from images import random_pair, value_and_gradient
+from scipy import ndimage
+from torch.testing import assert_close
+
+import torch_perceptual as tp
+
+sizes = st.integers(1, 24)
+seeds = st.integers(0, 2**31)
+
+
+def literal_bands(image, levels):
+    bands = []
+    for _ in range(levels - 1):
+        coarse = image
+        for axis in (0, 1):
+            coarse = ndimage.correlate1d(coarse, [0.05, 0.25, 0.4, 0.25, 0.05], axis, mode="reflect")
+        coarse = coarse[::2, ::2]
+        spread = np.kron(np.pad(coarse, 1, mode="edge"), [[1, 0], [0, 0]])
+        for axis in (0, 1):
+            spread = ndimage.correlate1d(spread, [0.1, 0.5, 0.8, 0.5, 0.1], axis, mode="constant")
+        bands.append(image - spread[2:, 2:][: image.shape[0], : image.shape[1]])
+        image = coarse
+    return [*bands, image]
+
+
+@given(sizes, sizes, st.integers(1, 5), seeds)
+def test_the_pyramid_equals_a_literal_one(height, width, levels, seed):
+    rng = np.random.default_rng(seed)
+    image, sigmas, weights = (
+        rng.random((height, width)),
+        rng.random(levels) + 0.01,
+        rng.random((levels, 5, 5)),
+    )
+    weights[:, 2, 2] = 0
+    options = {"levels": levels, "sigmas": sigmas, "neighbor_weights": weights}
+    actual = tp.functional.normalized_pyramid(torch.from_numpy(image)[None], **options)
+    for level, band, sigma, kernel in zip(actual, literal_bands(image, levels), sigmas, weights, strict=True):
+        expected = band / (sigma + ndimage.correlate(abs(band), kernel, mode="constant"))
+        np.testing.assert_allclose(level[0], expected, atol=1e-12)
+
+
+@given(sizes, sizes, st.sampled_from(["luma", "ycbcr", "channels"]), seeds)
+def test_it_is_symmetric_and_keeps_the_triangle_inequality(height, width, color, seed):
+    a, c = random_pair(3, height, width, seed=seed, dtype=torch.float64)
+    b = (a + c) / 2 + 0.01 * random_pair(3, height, width, seed=seed + 1)[0]
+    distance = tp.NLPD(color=color)
+    assert_close(distance(a, c), distance(c, a), rtol=1e-12, atol=0)
+    assert distance(a, c) <= distance(a, b) + distance(b, c) + 1e-12
+
+
+@given(sizes, sizes, st.sampled_from([1, 7]), seeds)
+def test_hand_written_gradients_equal_autograd_at_any_size(height, width, batch, seed):
+    prediction, target = random_pair(batch, 1, height, width, seed=seed)
+    expected = torch.func.grad(tp.NLPD(levels=3))(prediction.double(), target.double())
+    actual = value_and_gradient(tp.NLPD(levels=3), prediction, target)[1]
+    assert_close(actual.double(), expected, rtol=0, atol=1e-3 * expected.abs().max().item())
+
+
+def test_the_map_shows_where_the_error_is():
+    target = random_pair(1, 64, 64)[1]
+    prediction = target.clone()
+    prediction[:, 10, 50] += 0.3
+    assert divmod(int(tp.NLPD().distortion_map(prediction, target).argmax()), 64) == (10, 50)
+
+
+@pytest.mark.parametrize("offset", [0.0, -0.01])
+def test_a_neighbour_weight_at_or_past_zero_can_grow(offset):
+    metric, pair = tp.NLPD(levels=2, learnable=True), random_pair(1, 16, 16)
+    metric.neighbor_offsets.data[0, 0, 0] = offset
+    optimizer = torch.optim.Adam([metric.neighbor_offsets], 0.02)
+    for _ in range(5):
+        optimizer.zero_grad()
+        metric(*pair).backward()  # a larger divisor lowers the distance
+        optimizer.step()
+    weights = metric._rebuilt(learnable=False).neighbor_weights[0]
+    assert weights[0][0] > 0.05 and weights[2][2] == 0

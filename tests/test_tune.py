@@ -1,0 +1,114 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from denoise import Denoiser, add_noise
+from images import photograph, write_image
+from training import Trainer
+
+import torch_perceptual as tp
+from torch_perceptual._evaluation.ranking import Evidence, choose_strength
+
+OBSERVER = tp.NLPD(levels=3, level_weights=[0.3, 2, 1])
+
+
+def write_database(folder, rows, column, rate):
+    """Crops with fine or coarse noise, rated by a simulated observer."""
+    lines = [f"distorted,reference,{column}"]
+    for row in rows:
+        target = write_image(folder / f"{row}.png", photograph()[:, row : row + 32, 200:232])
+        for index in range(10):
+            noise = F.interpolate(
+                torch.randn(1, 1, 32 // 4 ** (index % 2), 32 // 4 ** (index % 2)), 32, mode="bilinear"
+            )[0]
+            prediction = write_image(
+                folder / f"{row}-{index}.png", target + (0.02 + 0.01 * torch.rand(())) * noise
+            )
+            lines.append(f"{row}-{index}.png,{row}.png,{rate(OBSERVER(prediction, target).item())}")
+    (folder / "ratings.csv").write_text("\n".join(lines))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def databases(tmp_path_factory):
+    torch.manual_seed(0)
+    root = tmp_path_factory.mktemp("ratings")
+    return [
+        write_database(root / "a", [60, 100, 140], "dmos", lambda score: 100 * score),
+        write_database(root / "b", [80, 120, 160], "mos", lambda score: -math.log(score)),
+    ]
+
+
+@pytest.fixture(scope="module")
+def tuning(databases):
+    return tp.tune(databases, "nlpd:levels=3", folds=3)
+
+
+def test_it_moves_towards_the_observer_on_every_scale(tuning, databases):
+    assert tuning.helped and tuning.metric.level_weights[0] < 1 < tuning.metric.level_weights[1]
+    for database in databases:
+        expected = tp.correlate(database, "nlpd:levels=3", resamples=0)["nlpd:levels=3"]["spearman"]
+        assert tuning.before[str(database)] == pytest.approx(expected)
+        assert tuning.after[str(database)] > expected
+
+
+def test_the_command_is_seeded_and_its_output_loads(tuning, databases, cli):
+    result = cli("tune", *databases, "-m", "nlpd:levels=3", "--folds", 3, "-o", "weights.json")
+    assert result.exit_code == 0 and "before" in result.stderr and "Tuning helped" in result.stderr
+    assert tp.load("weights.json").sigmas == tuning.metric.sigmas
+    assert cli("correlate", databases[0], "-m", "weights.json", "--resamples=0").exit_code == 0
+
+
+def test_even_a_weak_pull_leaves_a_loss_that_sees_every_level_and_trains(databases):
+    metric = tp.tune(databases, "nlpd:levels=3,color=ycbcr", strength=1e-9, folds=2).metric
+    assert min(metric.level_weights) > max(metric.level_weights) / 5.1
+    clean = photograph("chelsea")[None, :, 100:164, 100:164]
+    noisy, start = add_noise(clean), Denoiser(8)
+    trainer = Trainer([photograph()], torch.device("cpu"))
+    model = trainer.train(start, lambda net, x: metric(net(add_noise(x)), x), 60, "", learning_rate=5e-3)
+    assert F.mse_loss(model(noisy), clean) < 0.95 * F.mse_loss(start(noisy), clean)
+
+
+def test_it_says_when_it_cannot_help(tmp_path, caplog):
+    database = write_database(tmp_path, [60, 100, 140], "dmos", lambda score: score)
+    result = tp.tune(database, OBSERVER)
+    assert not result.helped and result.strength == math.inf and "did not help" in caplog.text
+    assert result.metric.level_weights == pytest.approx([3 * w / 3.3 for w in OBSERVER.level_weights])
+
+
+@pytest.mark.parametrize("metric", ["adaptive", "weber:exponent=[1,1,1]"])
+def test_the_other_metrics_tune_too(metric, databases):
+    tuned = tp.tune(databases[0], metric, strength=0.01, folds=2).metric
+    assert not tuned.state_dict()
+    assert tuned.tolerance != 12 if metric == "adaptive" else tuned.exponent != (1, 1, 1)
+
+
+def test_what_cannot_be_tuned_is_refused(databases, tmp_path):
+    with pytest.raises(ValueError, match="no weights to tune"):
+        tp.tune(databases, "rmse")
+    copies = [write_database(tmp_path / name, [60], "dmos", float) for name in "ab"]
+    with pytest.raises(ValueError, match="two scenes"):
+        tp.tune(copies)
+
+
+def simulated(second_databases_taste):
+    rng = np.random.default_rng(0)
+    logs, slopes, databases = rng.normal(size=200), rng.normal(size=(200, 4)), np.arange(200) // 150
+    badness = logs + 0.6 * slopes[:, 0] * np.where(databases, second_databases_taste, 1)
+    return Evidence(logs, slopes, badness, databases, np.arange(200) // 10)
+
+
+def test_folds_split_by_scene():
+    evidence = simulated(1)
+    folds = evidence.folds(5, seed=0)
+    assert (np.sum(folds, 0) == 1).all()
+    for fold in folds:
+        assert not set(evidence.scenes[fold]) & set(evidence.scenes[~fold])
+        assert set(evidence.databases[fold]) == {0, 1}
+
+
+def test_databases_that_disagree_stop_the_tuning():
+    assert choose_strength(simulated(1), 5, 0) < 1
+    assert choose_strength(simulated(-1), 5, 0) == math.inf

@@ -1,0 +1,213 @@
+"""The four commands: their options, and the functions that they call."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import torch_perceptual as tp
+
+from .._defaults import MAX_PIXELS
+from .._terminal import Reporter
+
+app = typer.Typer(
+    help="""Perceptual image metrics: score files, compare metrics with people, and fit their weights.
+
+\b
+Examples:
+  torch-perceptual score denoised/ clean/ -o scores.csv
+  torch-perceptual correlate tid2013/ -m nlpd -m rmse
+""",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_METRIC_HELP = (
+    "nlpd (the default), adaptive, weber, weber-ratio, delta-e, scielab, rmse, a name with options such as "
+    "nlpd:color=ycbcr,levels=5, or a saved .json. Repeat it for more."
+)
+Metrics = Annotated[list[str] | None, Option("--metric", "-m", help=_METRIC_HELP)]
+Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, ... By default the best one present.")]
+RoundLuma = Annotated[
+    bool, Option("--round-luma", help="Round luma to 8 bits for NLPD, as MATLAB scores do.")
+]
+MaxPixels = Annotated[int, Option(min=1, help="Refuse larger images.")]
+Weights = Annotated[Path, Option("--output", "-o", help="The JSON file to save the metric in.")]
+Seed = Annotated[int, Option(min=0, help="Seed of the draws of scenes.")]
+
+
+@contextmanager
+def _reporting(if_interrupted: str = "interrupted") -> Iterator[None]:
+    """Turn whatever goes wrong into a line on standard error and an exit code."""
+    log, reporter = logging.getLogger("torch_perceptual"), Reporter()
+    log.addHandler(reporter)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="PIL")  # we name these files ourselves
+            yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError) as error:
+        log.error("%s", error)
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        log.error(if_interrupted)
+        raise typer.Exit(130) from None
+    finally:
+        log.removeHandler(reporter)
+    if reporter.errors:
+        raise typer.Exit(1)
+
+
+@app.command()
+def score(
+    prediction: Annotated[
+        Path, Argument(help="An image, a folder, or a CSV with columns prediction and target.")
+    ],
+    target: Annotated[Path | None, Argument(help="An image or a folder.")] = None,
+    metric: Metrics = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .csv or .json file for the scores.")
+    ] = None,
+    maps: Annotated[Path | None, Option(help="A folder for one picture a pair, with heat maps.")] = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Keep the rows in the output and score the rest.")
+    ] = False,
+    drop_suffix: Annotated[
+        list[str] | None, Option(help="An ending of names, such as _x4, to ignore.")
+    ] = None,
+    crop: Annotated[int, Option(min=0, help="Pixels to remove from each border.")] = 0,
+    round_luma: RoundLuma = False,
+    max_pixels: MaxPixels = MAX_PIXELS,
+    batch_pixels: Annotated[int | None, Option(min=1, help="The most pixels in a batch.")] = None,
+    workers: Annotated[int | None, Option(min=1, help="Threads that decode images.")] = None,
+    device: Device = None,
+) -> None:
+    """Score predictions against targets. Lower is better.
+
+    Folders are paired by relative path without the extension. Without -o, a pipe gets the CSV.
+
+    \b
+    Examples:
+      torch-perceptual score denoised.png clean.png
+      torch-perceptual score out/ clean/ -m nlpd -m adaptive -o scores.csv
+      torch-perceptual score upscaled/ clean/ --drop-suffix _x4 --crop 4
+      torchrun --nproc-per-node 4 -m torch_perceptual score pairs.csv -o scores.csv
+    """
+    with _reporting("interrupted; add --resume to score the rest" if output else "interrupted"):
+        from .._evaluation.ranks import is_first
+        from . import summaries
+
+        names = list(dict.fromkeys(metric or ["nlpd"]))
+        rows = tp.score(
+            prediction,
+            target,
+            names,
+            output=output,
+            maps=maps,
+            resume=resume,
+            drop_suffix=drop_suffix or (),
+            crop=crop,
+            round_luma=round_luma,
+            max_pixels=max_pixels,
+            batch_pixels=batch_pixels,
+            workers=workers,
+            device=device,
+            progress=True,
+        )
+        if is_first():
+            summaries.show_scores(rows, names, to_pipe=output is None)
+
+
+@app.command()
+def correlate(
+    ratings: Annotated[Path, Argument(help="A TID2008, TID2013, KADID-10k or LIVE folder, or a CSV.")],
+    metric: Metrics = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="A JSON file for the report.")] = None,
+    plot: Annotated[Path | None, Option(help="A .png, .svg or .pdf file for a scatter plot.")] = None,
+    round_luma: RoundLuma = False,
+    resamples: Annotated[int, Option(min=0, help="Draws of scenes for the 95% intervals.")] = 1000,
+    seed: Seed = 0,
+    device: Device = None,
+) -> None:
+    """Measure how well metrics agree with human ratings.
+
+    A CSV has the columns distorted, reference, and mos (higher is better) or dmos (higher is
+    worse), with paths relative to the file. Without -o, a pipe gets the JSON.
+
+    \b
+    Examples:
+      torch-perceptual correlate tid2013/ -m nlpd -m rmse --plot scatter.png
+      torch-perceptual correlate ratings.csv -m weights.json -o report.json
+    """
+    with _reporting():
+        from . import summaries
+
+        report = tp.correlate(
+            ratings,
+            list(dict.fromkeys(metric or ["nlpd"])),
+            output=output,
+            plot=plot,
+            round_luma=round_luma,
+            resamples=resamples,
+            seed=seed,
+            device=device,
+            progress=True,
+        )
+        summaries.show_agreement(report, to_pipe=output is None)
+
+
+@app.command()
+def fit(
+    images: Annotated[Path, Argument(help="A folder of undistorted images.")],
+    output: Weights,
+    levels: Annotated[int, Option(min=1, help="Depth of the pyramid.")] = 6,
+    color: Annotated[str | None, Option(help="luma, ycbcr or channels.")] = None,
+    max_pixels: MaxPixels = MAX_PIXELS,
+) -> None:
+    """Fit NLPD's normalization to your own kind of images.
+
+    \b
+    Example:
+      torch-perceptual fit micrographs/ -o weights.json
+    """
+    with _reporting():
+        from .._evaluation.fitting import list_images
+        from . import summaries
+
+        paths = list_images(images)
+        options: dict[str, Any] = {"levels": levels, "color": color, "max_pixels": max_pixels}
+        summaries.show_fit(tp.fit(paths, output=output, progress=True, **options), paths, max_pixels)
+
+
+@app.command()
+def tune(
+    ratings: Annotated[list[Path], Argument(help="One or more databases, as for correlate.")],
+    output: Weights,
+    metric: Annotated[str, Option("--metric", "-m", help="nlpd, adaptive or weber, as for score.")] = "nlpd",
+    strength: Annotated[float | None, Option(help="Pull to the start. By default cross-validated.")] = None,
+    folds: Annotated[int, Option(min=2, help="Parts into which the scenes are split.")] = 5,
+    seed: Seed = 0,
+    device: Device = None,
+) -> None:
+    """Fine-tune a metric on human ratings, and validate it on other scenes.
+
+    \b
+    Example:
+      torch-perceptual tune tid2013/ ratings.csv -m nlpd:color=ycbcr -o weights.json
+    """
+    with _reporting():
+        from . import summaries
+
+        options: dict[str, Any] = {"strength": strength, "folds": folds, "seed": seed, "device": device}
+        summaries.show_tuning(tp.tune(ratings, metric, output=output, progress=True, **options))

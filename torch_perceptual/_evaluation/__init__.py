@@ -1,0 +1,1 @@
+"""Scoring files, comparing metrics with people, and fitting weights."""

@@ -1,0 +1,130 @@
+"""Fit NLPD's normalization to undistorted images: equations 5 and 6 of its paper."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Sized
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from .._atomic import check_writable
+from .._defaults import MAX_PIXELS
+from .._files.folders import image_files
+from .._files.images import read_image
+from .._metrics.nlpd import NLPD, Color
+from .._ops.normalization import SIZE
+from .._terminal import track
+from .scoring import PathLike
+
+log = logging.getLogger(__name__)
+
+_CENTRE = SIZE**2 // 2
+_NEIGHBOURS = [index for index in range(SIZE**2) if index != _CENTRE]
+_FEWEST_PATCHES = 4 * len(_NEIGHBOURS)
+_FLAT_SIGMA = 1e-6  # below one step of 16 bits, and near the rounding of float32
+_PATCHES_AT_ONCE = 2**14
+
+
+def fit(
+    images: PathLike | Iterable[PathLike | Tensor],
+    *,
+    levels: int = 6,
+    color: Color = None,
+    output: PathLike | None = None,
+    max_pixels: int = MAX_PIXELS,
+    progress: bool = False,
+) -> NLPD:
+    """An `NLPD` whose sigmas and neighbour weights suit your images. One image is in memory at a time.
+
+    Args:
+        images: A folder, a file, or any iterable of files and tensors `(*, C, H, W)`. A file that
+            cannot be read is logged as an error and left out.
+        levels: Depth of the pyramid.
+        color: That of the result. The fit is to luma, or with `"channels"` to all channels together.
+        output: A JSON file to save the result in.
+        max_pixels: Larger files are refused.
+        progress: Show a progress bar on standard error.
+
+    Raises:
+        ValueError: The images are too small for this depth, or too flat.
+    """
+    plain = NLPD(levels=levels, color="luma" if color == "ycbcr" else color, normalize=False)
+    if output is not None:
+        check_writable(Path(output))
+    sources = list_images(Path(images)) if isinstance(images, (str, os.PathLike)) else images
+    total = len(sources) if isinstance(sources, Sized) else None
+    moments = [_Moments() for _ in range(levels)]
+    for image in readable_images(track(sources, "Fitting", total, progress), max_pixels):
+        with torch.no_grad():
+            for level, band in zip(moments, plain.pyramid(image), strict=True):
+                level.add(band.abs().cpu().double())
+    if not moments[0].count:
+        raise ValueError("found no images to fit to")
+    sigmas, weights = zip(*(level.solve(number) for number, level in enumerate(moments, 1)), strict=True)
+    metric = NLPD(levels=levels, color=color, sigmas=sigmas, neighbor_weights=weights)
+    if output is not None:
+        metric.save(output)
+    return metric
+
+
+def list_images(path: Path) -> list[Path]:
+    if not path.exists():
+        raise ValueError(f"{path}: no such file or folder")
+    return [path / name for name in image_files(path)] if path.is_dir() else [path]
+
+
+def readable_images(sources: Iterable[PathLike | Tensor], max_pixels: int) -> Iterator[Tensor]:
+    for source in sources:
+        try:
+            yield source if isinstance(source, Tensor) else read_image(source, max_pixels=max_pixels)
+        except ValueError as error:
+            log.error("%s", error)
+
+
+class _Moments:
+    """The sums from which one level's least-squares problem can be set up."""
+
+    def __init__(self) -> None:
+        self.count, self.total, self.patches = 0, 0.0, 0
+        self.sums = torch.zeros(SIZE**2, dtype=torch.float64)
+        self.products = torch.zeros(SIZE**2, SIZE**2, dtype=torch.float64)
+
+    def add(self, magnitudes: Tensor) -> None:
+        self.count += magnitudes.numel()
+        self.total += float(magnitudes.sum())
+        if min(magnitudes.shape[-2:]) < SIZE:
+            return
+        for plane in magnitudes.flatten(0, -3):
+            for rows in (
+                plane.unfold(0, SIZE, 1).unfold(1, SIZE, 1).split(_PATCHES_AT_ONCE // plane.shape[1] + 1)
+            ):
+                patches = rows.permute(2, 3, 0, 1).reshape(SIZE**2, -1)
+                self.patches += patches.shape[1]
+                self.sums += patches.sum(1)
+                self.products += patches @ patches.T
+
+    def solve(self, level: int) -> tuple[float, np.ndarray]:
+        sigma = self.total / self.count
+        if not np.isfinite(sigma):
+            raise ValueError("the images hold NaN or infinite values")
+        if self.patches < _FEWEST_PATCHES:
+            raise ValueError(
+                f"the images are too small: level {level} has {self.patches} whole 5×5 patches and needs "
+                f"{_FEWEST_PATCHES}. Give larger or more images"
+                + (f", or at most {level - 1} levels" if level > 1 else "")
+            )
+        if sigma < _FLAT_SIGMA:
+            raise ValueError(
+                f"the images are too flat: level {level} has a mean magnitude of only {sigma:.2g}"
+            )
+        # Scaled by sigma, so that dim images give the solver the same numbers as bright ones.
+        scale = self.patches * sigma**2
+        gram = self.products[_NEIGHBOURS][:, _NEIGHBOURS].numpy() / scale
+        correlation = (self.products[_CENTRE] - sigma * self.sums)[_NEIGHBOURS].numpy() / scale
+        # With gram = L Lᵀ, this small problem has the same solution as the one over all patches.
+        lower = np.linalg.cholesky(gram + 1e-10 * (1 + gram.trace()) * np.eye(len(gram)))
+        weights, _ = nnls(lower.T, np.linalg.solve(lower, correlation), maxiter=10_000)
+        return sigma, np.insert(weights, _CENTRE, 0).reshape(SIZE, SIZE)

@@ -1,0 +1,70 @@
+"""One picture a pair: the two images, and where each metric finds the error."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from .._atomic import replacing
+from .._files.pairs import Pair, fold
+from .._metrics.base import Metric
+from .._terminal import printable
+from .loading import Loaded
+
+_LONGEST_SIDE = 1024
+
+
+def picture_paths(folder: Path, pairs: Sequence[Pair]) -> dict[Pair, Path]:
+    """Named as the predictions are, and numbered where two would get the same name."""
+    predictions = [os.path.abspath(pair.prediction) for pair in pairs]
+    root = os.path.commonpath([os.path.dirname(path) for path in predictions])
+    inputs = {os.path.realpath(image) for pair in pairs for image in pair}
+    taken: set[str] = set()
+    uses: Counter[str] = Counter()
+    paths = {}
+    for pair, prediction in zip(pairs, predictions, strict=True):
+        name = stem = os.path.splitext(os.path.relpath(prediction, root))[0]
+        while fold(name) in taken:
+            uses[stem] += 1
+            name = f"{stem}-{uses[stem] + 1}"
+        taken.add(fold(name))
+        paths[pair] = folder / f"{name}.png"
+        if os.path.realpath(paths[pair]) in inputs:
+            raise ValueError(
+                f"a map would overwrite the image {paths[pair]}; give the maps a folder of their own"
+            )
+    return paths
+
+
+@torch.no_grad()
+def draw(item: Loaded, metrics: Mapping[str, Metric], device: torch.device, path: Path) -> None:
+    height, width = item.target.shape[-2:]
+    size = (4.0 * (2 + len(metrics)), 4 * min(max(height / width, 0.3), 1.6) + 1.2)
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(1, 2 + len(metrics))
+    for axis, (role, name), image in zip(axes, item.pair._asdict().items(), item[1:], strict=False):
+        axis.imshow(_shrunk(image).clamp(0, 1).permute(1, 2, 0))
+        axis.set_title(f"{role}: {printable(Path(name).name)}", parse_math=False, fontsize=10)
+    for axis, (name, metric) in zip(axes[2:], metrics.items(), strict=True):
+        errors = metric.distortion_map(item.prediction.to(device), item.target.to(device))
+        shown = _shrunk(errors[None].cpu())[0]
+        # A few extreme pixels would leave the rest black.
+        top = float(shown.quantile(0.995)) or float(shown.max()) or 1.0
+        heat = axis.imshow(shown, cmap="inferno", vmin=0, vmax=top)
+        axis.set_title(f"{printable(name)} = {float(errors.mean()):.4g}", parse_math=False, fontsize=10)
+        figure.colorbar(heat, location="bottom", extend="max", label="local score (its mean is the score)")
+    for axis in axes:
+        axis.set_axis_off()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=110, format="png")
+
+
+def _shrunk(image: Tensor) -> Tensor:
+    factor = -(-max(image.shape[-2:]) // _LONGEST_SIDE)
+    return F.avg_pool2d(image, factor, ceil_mode=True)

@@ -1,0 +1,33 @@
+"""NLPD on luma that was rounded to 8 bits, as in the authors' MATLAB program."""
+
+from torch import Tensor
+
+from .._metrics.base import Metric
+from .._metrics.nlpd import NLPD
+from .._ops.colour import luma
+from .choices import Scorer
+
+
+class _OnRoundedLuma(Metric):
+    def __init__(self, metric: NLPD) -> None:
+        super().__init__(reduction="none")
+        self.metric, self._looks_for_mistakes = metric, False
+
+    def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        return self.metric(_rounded_luma(prediction), _rounded_luma(target))
+
+    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return self.metric.distortion_map(_rounded_luma(prediction), _rounded_luma(target))
+
+
+def _rounded_luma(image: Tensor) -> Tensor:
+    # In float32, a luma close to a half would round the wrong way.
+    levels = luma((255 * image).cpu().double())
+    return ((levels + 0.5).floor() / 255).float().to(image.device)
+
+
+def with_rounded_luma(scorers: dict[str, Scorer]) -> dict[str, Scorer]:
+    on_luma = {name: m for name, m in scorers.items() if isinstance(m, NLPD) and m.color in (None, "luma")}
+    if not on_luma:
+        raise ValueError("rounding luma applies only to NLPD on luma, which is not among the metrics")
+    return scorers | {name: _OnRoundedLuma(metric) for name, metric in on_luma.items()}

@@ -1,0 +1,58 @@
+"""Ratings against scores, as in figure 4 of the NLPD paper."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from .._atomic import check_writable, replacing
+from .._files.ratings import Database
+from .._terminal import printable
+from .agreement import Logistic
+
+_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
+
+
+def check_path(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"the plot must end in one of {', '.join(_FORMATS)}; got {path}")
+    check_writable(path)
+
+
+def draw(scores: Mapping[str, np.ndarray], database: Database, report: Mapping[str, Any], path: Path) -> None:
+    columns = min(len(scores), 3)
+    rows = -(-len(scores) // columns)
+    figure = Figure(figsize=(4.2 * columns + 1, 3.8 * rows), layout="constrained")
+    types = np.array(database.distortions or [""] * len(database.pairs))
+    for position, (name, values) in enumerate(scores.items(), 1):
+        axis = figure.add_subplot(rows, columns, position)
+        dots = []
+        for index, kind in enumerate(np.unique(types)):
+            style: dict[str, Any] = {
+                "color": colormaps["tab10"](index % 10),
+                "marker": "o^s"[index // 10 % 3],
+            }
+            dots.append(axis.scatter(values[types == kind], database.ratings[types == kind], s=12, **style))
+        figures = report[name]
+        if figures["logistic"]:
+            grid = np.linspace(values.min(), values.max(), 200)
+            axis.plot(grid, Logistic(**figures["logistic"])(grid), color="black")
+        shown = {
+            "Pearson": "pearson",
+            "fitted": "pearson_fitted",
+            "RMSE": "rmse_fitted",
+            "Spearman": "spearman",
+        }
+        title = [f"{label} {figures[key]:.3f}" for label, key in shown.items() if figures[key] is not None]
+        axis.set_title(", ".join(title), fontsize=9)
+        axis.set_xlabel(printable(name), parse_math=False)
+        axis.set_ylabel(f"rating (higher is {'worse' if database.higher_is_worse else 'better'})")
+    if database.distortions:
+        legend = figure.legend(dots, map(printable, np.unique(types)), loc="outside right center", fontsize=7)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=110, format=path.suffix[1:].lower())

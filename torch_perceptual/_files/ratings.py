@@ -1,0 +1,142 @@
+"""Databases of human ratings: TID2008, TID2013, KADID-10k, LIVE release 2, or a CSV."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from .pairs import Locator, Pair
+from .tables import Table, read_table, read_text
+
+_FEWEST_PAIRS = 5  # one more than the logistic curve has parameters
+
+_LIVE_FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
+
+
+@dataclass
+class Database:
+    name: str
+    pairs: list[Pair]
+    ratings: np.ndarray
+    higher_is_worse: bool
+    distortions: list[str] | None
+
+    @property
+    def badness(self) -> np.ndarray:
+        return self.ratings if self.higher_is_worse else -self.ratings
+
+    @property
+    def scenes(self) -> np.ndarray:
+        return np.array([os.path.realpath(pair.target) for pair in self.pairs])
+
+
+def read_ratings(path: Path) -> Database:
+    """`path` is a database's folder, or its file of ratings."""
+    listing = _listing_in(path) if path.is_dir() else path
+    name = listing.name.lower()
+    if name in ("dmos.mat", "refnames_all.mat"):
+        database = _live(listing.parent)
+    else:
+        database = _tid(listing) if name == "mos_with_names.txt" else _table(listing)
+    database.name = str(path)
+    if len(database.pairs) < _FEWEST_PAIRS:
+        raise ValueError(
+            f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}"
+        )
+    if np.ptp(database.ratings) == 0:
+        raise ValueError(f"{listing}: the ratings are constant, so nothing can correlate with them")
+    if missing := sorted({image for pair in database.pairs for image in pair if not os.path.isfile(image)}):
+        shown = ", ".join(missing[:10]) + (", ..." if len(missing) > 10 else "")
+        raise ValueError(f"{listing}: {len(missing)} of its images are missing: {shown}")
+    return database
+
+
+def _listing_in(folder: Path) -> Path:
+    files = {path.name.lower(): path for path in folder.iterdir() if not path.name.startswith(".")}
+    tables = [name for name in files if name.endswith(".csv")]
+    for name in ("mos_with_names.txt", "dmos.csv", "dmos.mat", *(tables if len(tables) == 1 else [])):
+        if name in files:
+            return files[name]
+    raise ValueError(
+        f"{folder} holds no mos_with_names.txt (TID), dmos.csv (KADID-10k), dmos.mat (LIVE) or single CSV; "
+        "give the file of ratings itself"
+    )
+
+
+def _table(path: Path) -> Database:
+    kadid = ("dist_img", "ref_img", "dmos")
+    table = read_table(path, ("distorted", "reference", "mos"), ("distorted", "reference", "dmos"), kadid)
+    if set(kadid) <= table.columns.keys():
+        names = table.texts("dist_img")
+        pairs = _located(path.parent / "images", names, table.texts("ref_img"))
+        # KADID-10k calls its ratings dmos, yet higher is better.
+        return Database("", pairs, np.array(table.numbers("dmos")), False, _numbered_types(names))
+    if {"mos", "dmos"} <= table.columns.keys():
+        raise ValueError(f"{path} has both a mos and a dmos column; keep the one to use")
+    is_dmos = "dmos" in table.columns
+    pairs = _located(path.parent, table.texts("distorted"), table.texts("reference"))
+    types = table.columns.get("distortion", table.columns.get("type"))
+    return Database("", pairs, np.array(table.numbers("dmos" if is_dmos else "mos")), is_dmos, types)
+
+
+def _tid(path: Path) -> Database:
+    rows = {
+        number: line.split() for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip()
+    }
+    for number, row in rows.items():
+        if len(row) != 2 or not re.match(r"(?i)i\d+_\d+_\d+\.", row[1]):
+            raise ValueError(
+                f"{path}, line {number}: expected a line like '5.9706 i01_01_1.bmp'; got {' '.join(row)!r}"
+            )
+    names = [row[1] for row in rows.values()]
+    ratings = Table(path, {"mos": [row[0] for row in rows.values()]}, list(rows)).numbers("mos")
+    references = [f"reference_images/{name.split('_')[0]}.bmp" for name in names]
+    pairs = _located(path.parent, [f"distorted_images/{name}" for name in names], references)
+    return Database("", pairs, np.array(ratings), False, _numbered_types(names))
+
+
+def _live(folder: Path) -> Database:
+    locate = Locator(folder)
+    try:
+        scores = scipy.io.loadmat(locate("dmos.mat"), squeeze_me=True)
+        references = scipy.io.loadmat(locate("refnames_all.mat"), squeeze_me=True)["refnames_all"]
+        ratings, is_original = np.ravel(scores["dmos"]).astype(float), np.ravel(scores["orgs"])
+    except Exception as error:  # SciPy raises errors of many kinds for damaged files
+        raise ValueError(f"{folder}: cannot read dmos.mat and refnames_all.mat of LIVE: {error!r}") from None
+    counts = _LIVE_FOLDERS
+    if len(ratings) != sum(
+        counts.values()
+    ):  # a part of the database: each folder's own files say how long it is
+        counts = {kind: len(list(Path(locate(kind)).glob("[iI][mM][gG]*.*"))) for kind in counts}
+    entries = [
+        (kind, f"{kind}/img{number + 1}.bmp") for kind, count in counts.items() for number in range(count)
+    ]
+    if (
+        not len(entries) == len(ratings) == len(is_original) == np.size(references)
+        or not np.isfinite(ratings).all()
+    ):
+        raise ValueError(
+            f"{folder}: expected one finite rating and one reference for each of {len(entries)} images; "
+            f"got {len(ratings)} and {np.size(references)}"
+        )
+    kept = np.flatnonzero(is_original == 0)
+    pairs = _located(
+        folder, [entries[i][1] for i in kept], [f"refimgs/{str(references[i]).strip()}" for i in kept]
+    )
+    return Database("", pairs, ratings[kept], True, [entries[i][0] for i in kept])
+
+
+def _located(folder: Path, distorted: list[str], references: list[str]) -> list[Pair]:
+    locate = Locator(folder)
+    return [
+        Pair(locate(image), locate(reference)) for image, reference in zip(distorted, references, strict=True)
+    ]
+
+
+def _numbered_types(names: list[str]) -> list[str] | None:
+    """The middle number of names like `I01_07_3.png`."""
+    parts = [name.split("_") for name in names]
+    return [part[1] for part in parts] if all(len(part) == 3 for part in parts) else None
