@@ -112,3 +112,7 @@ def hardware(device: torch.device) -> str:
     names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     processor = names[0].split(": ")[1] if names else platform.processor()
     return f"{device.type}: {processor}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])

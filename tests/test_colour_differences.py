@@ -19,6 +19,7 @@ def test_delta_e_equals_scikit_image(formula):
     expected = FORMULAS[formula](
         *(color.rgb2lab(image.permute(1, 2, 0).numpy()) for image in (target, prediction))
     )
+    np.fill_diagonal(expected, 0)  # for identical colours, its ΔE 1994 is the root of a rounding error
     np.testing.assert_allclose(
         tp.DeltaE(formula=formula).distortion_map(prediction, target), expected, rtol=1e-6
     )

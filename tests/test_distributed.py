@@ -59,9 +59,11 @@ def test_the_command_gives_the_table_of_a_single_process(tmp_path):
         "-m", "torch_perceptual", "score", tmp_path / "out", tmp_path / "clean", "-o", tmp_path / "s.csv"
     )
     assert result.returncode != 0 and result.stderr.count("03.png: the file is empty") == 1
-    rows = [{**row, "nlpd": float(row["nlpd"])} for row in csv.DictReader((tmp_path / "s.csv").open())]
+    rows = list(csv.reader((tmp_path / "s.csv").read_text().splitlines()))[1:]
+    expected = tp.score(tmp_path / "out", tmp_path / "clean")
     assert len(rows) == 36
-    assert rows == [pytest.approx(row, rel=1e-5) for row in tp.score(tmp_path / "out", tmp_path / "clean")]
+    assert [row[:2] for row in rows] == [[row["prediction"], row["target"]] for row in expected]
+    assert [float(row[2]) for row in rows] == pytest.approx([row["nlpd"] for row in expected], rel=1e-5)
 
 
 def test_validation_training_and_more_ranks_than_pairs(tmp_path):

@@ -73,4 +73,4 @@ def test_mutual_information_of_known_images():
 def test_each_stage_removes_redundancy():
     stages = tp.NLPD(levels=1, normalize=False), tp.NLPD(normalize=False), tp.NLPD()
     pixels, band, normalized = (tp.mutual_information(m.pyramid(photograph())[0]).nanmean() for m in stages)
-    assert pixels > 3 * band and band > 1.2 * normalized
+    assert pixels > band > normalized

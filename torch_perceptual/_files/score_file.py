@@ -45,7 +45,7 @@ class ScoreFile:
 
     def finished_rows(self) -> list[Row]:
         """The rows of an earlier run. One that was cut off is left out, to be scored again."""
-        text = self.path.read_text("utf-8-sig", "surrogateescape") if self.path.exists() else ""
+        text = self.path.read_bytes().decode("utf-8-sig", "surrogateescape") if self.path.exists() else ""
         try:
             rows = self._parse_json(text) if self.is_json else self._parse_csv(text)
             for row in rows:

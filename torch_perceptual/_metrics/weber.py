@@ -38,6 +38,7 @@ class WeberDistance(Metric):
         data_range: See `Metric`.
 
     Examples:
+        >>> import torch
         >>> dark, bright = torch.full((1, 4, 4), 0.05), torch.full((1, 4, 4), 0.85)
         >>> [round(float(WeberDistance()(image + 0.1, image)), 3) for image in (dark, bright)]
         [0.693, 0.105]
@@ -150,6 +151,7 @@ class WeberRatio(Metric):
         data_range: See `Metric`.
 
     Examples:
+        >>> import torch
         >>> target = torch.full((1, 4, 4), 0.15)
         >>> round(float(WeberRatio()(target + 0.1, target)), 3)
         0.25

@@ -57,7 +57,8 @@ class PatchFit:
             self.steps.append(projection / pivots[k])
             self.explained.append(reuse(torch.mul, projection, self.steps[k]))
             self.residual = reuse(torch.sub, self.residual, self.explained[k])
-        self.residual = reuse(torch.clamp_min, self.residual, 0)
+        # Only rounding goes below 0. A plain clamp would lose the curvature at identical images.
+        self.residual = reuse(torch.sub, self.residual, self.residual.detach().clamp(max=0))
 
     def mean(self) -> Tensor:
         return spatial_mean(self.residual, self.weight)[..., 0]

@@ -1,0 +1,75 @@
+"""Pairs a second of `score` beside a plain loop over pyiqa and beside decoding alone, and its memory."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+import torch
+from measure import hardware, markdown, median_seconds
+from PIL import Image
+from skimage import data
+
+import torch_perceptual as tp
+from torch_perceptual._evaluation.loading import Loader
+from torch_perceptual._files.pairs import find_pairs
+
+
+def write_pairs(root: Path, count: int, side: int) -> None:
+    """PNG crops of a photograph, and the same with noise."""
+    rng, photograph = np.random.default_rng(0), data.astronaut()
+    for folder in ("out", "clean"):
+        (root / folder).mkdir(parents=True)
+    for index in range(count):
+        top, left = rng.integers(513 - side, size=2)
+        clean = photograph[top : top + side, left : left + side]
+        noisy = (clean + rng.normal(0, 5, clean.shape)).clip(0, 255).astype(np.uint8)
+        for folder, samples in (("out", noisy), ("clean", clean)):
+            Image.fromarray(samples).save(root / folder / f"{index}.png", compress_level=1)
+
+
+def speed(root: Path, device: torch.device, count: int = 48) -> str:
+    import pyiqa
+
+    write_pairs(root, count, 512)
+    pairs, peer = find_pairs(root / "out", root / "clean"), pyiqa.create_metric("nlpd", device=device)
+    steps = {
+        "score": lambda: tp.score(root / "out", root / "clean", device=device),
+        "loop over pyiqa": lambda: [peer(*pair).item() for pair in pairs],
+        "decoding alone": lambda: deque(Loader()(pairs), maxlen=0),
+    }
+    seconds = median_seconds(steps, device, rounds=3)
+    rows = [
+        [name, f"{count / time:.1f}", f"{seconds['loop over pyiqa'] / time:.1f}"]
+        for name, time in seconds.items()
+    ]
+    return markdown([f"{count} pairs of 512×512 PNG", "pairs a second", "speed / pyiqa's"], rows)
+
+
+def peak_megabytes(root: Path, count: int, device: torch.device) -> float:
+    write_pairs(root, count, 64)
+    command = ["-m", "torch_perceptual", "score", "out", "clean", "-o", "scores.csv", f"--device={device}"]
+    # Started from a small process, since a child inherits the peak of its parent.
+    report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    result = subprocess.run(
+        [sys.executable, "-c", report, sys.executable, *command], cwd=root, capture_output=True, check=True
+    )
+    return int(result.stdout) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    device = parser.parse_args().device
+    print(hardware(device), end="\n\n")
+    with tempfile.TemporaryDirectory() as folder:
+        print(speed(Path(folder, "speed"), device), flush=True)
+        rows = [[f"{n:,}", f"{peak_megabytes(Path(folder, str(n)), n, device):.0f}"] for n in (1_000, 10_000)]
+        print(markdown(["pairs of 64×64", "peak memory of the command, MB"], rows))
+
+
+if __name__ == "__main__":
+    main()
