@@ -53,7 +53,10 @@ def peak_megabytes(root: Path, count: int, device: torch.device) -> float:
     write_pairs(root, count, 64)
     command = ["-m", "torch_perceptual", "score", "out", "clean", "-o", "scores.csv", f"--device={device}"]
     # Started from a small process, since a child inherits the peak of its parent.
-    report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    report = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
     result = subprocess.run(
         [sys.executable, "-c", report, sys.executable, *command], cwd=root, capture_output=True, check=True
     )

@@ -104,7 +104,9 @@ def plot_curves(curves: dict[str, list[dict[str, float]]], path: Path) -> None:
 
 
 def main() -> None:
-    options = parser(__doc__, warmup=800, steps=400).parse_args()
+    arguments = parser(__doc__, warmup=800, steps=400)
+    arguments.add_argument("--lambdas", type=float, nargs="+", default=MSE_LAMBDAS, help="one MSE λ a rate")
+    options = arguments.parse_args()
     train_images, test_images = photographs(options.images)
     trainer = Trainer.start(train_images, options)
     torch.manual_seed(0)
@@ -113,7 +115,7 @@ def main() -> None:
 
     curves: dict[str, list[dict[str, float]]] = {name: [] for name in ("MSE", *losses)}
     crops = {}
-    for mse_lambda in MSE_LAMBDAS:
+    for mse_lambda in options.lambdas:
         weight = torch.tensor(255**2 * mse_lambda, device=trainer.device)
         objectives = {"MSE": RateDistortion(F.mse_loss, weight)}
         start = trainer.train(Codec(samples), objectives["MSE"], options.warmup, f"start at λ = {mse_lambda}")
@@ -127,13 +129,13 @@ def main() -> None:
             curves[name].append(
                 {"λ": float(objective.weight), "bpp": float(rate), **judge(decoded, originals)}
             )
-            if mse_lambda == MSE_LAMBDAS[0]:
+            if mse_lambda == options.lambdas[0]:
                 crops[f"{name}, {rate:.2f} bpp"] = decoded
 
     if trainer.rank == 0:
         rows = {
             f"{name} ({mse})": [points[i]]
-            for i, mse in enumerate(MSE_LAMBDAS)
+            for i, mse in enumerate(options.lambdas)
             for name, points in curves.items()
         }
         text = table("trained with (MSE λ)", rows)

@@ -13,7 +13,12 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
         (python, "first_run", [], ["first_run.png"]),
         (python, "misaligned", ["--seeds=1"], ["misaligned.md"]),
         (torchrun, "denoise", ["--seeds=1", "--autocast"], ["denoise.md", "denoise.png"]),
-        (torchrun, "compress", ["--autocast"], ["compress.md", "compress.png", "rate_distortion.png"]),
+        (
+            torchrun,
+            "compress",
+            ["--autocast", "--lambdas=0.01"],
+            ["compress.md", "compress.png", "rate_distortion.png"],
+        ),
     ],
 )
 def test_recipe(launch, script, options, files, tmp_path):

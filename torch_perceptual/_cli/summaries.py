@@ -36,10 +36,13 @@ def _show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
 
 def show_scores(rows: list[Row], metrics: list[str], to_pipe: bool) -> None:
     if rows:
-        measures = {"mean": statistics.fmean, "median": statistics.median, "best": min, "worst": max}
-        summary: Any = [
-            [name, *(f([row[name] for row in rows]) for f in measures.values())] for name in metrics
-        ]
+        measures: dict[str, Any] = {
+            "mean": statistics.fmean,
+            "median": statistics.median,
+            "best": min,
+            "worst": max,
+        }
+        summary = [[name, *(f([row[name] for row in rows]) for f in measures.values())] for name in metrics]
         _show(
             f"{len(rows)} pair{'s' * (len(rows) > 1)} scored; lower is better", ["metric", *measures], summary
         )
@@ -86,7 +89,7 @@ def show_fit(metric: tp.NLPD, paths: list[Path], max_pixels: int) -> None:
     ]
     _show("Fitted weights", ["level", "sigma", "above", "below", "left", "right", "all 24"], rows)
 
-    stages = {
+    stages: dict[str, Any] = {
         "pixels": tp.NLPD(levels=1, normalize=False),
         "first band": tp.NLPD(levels=2, normalize=False),
         "normalized, published weights": tp.NLPD(levels=2),

@@ -54,7 +54,8 @@ def parse_metric(text: str) -> Metric:
     name, _, listed = text.partition(":")
     if name.lower() not in METRICS:
         raise ValueError(f"unknown metric {name!r}; expected one of {', '.join(METRICS)}, or a saved .json")
-    kind, options = METRICS[name.lower()], {}
+    kind = METRICS[name.lower()]
+    options: dict[str, Any] = {}
     for item in _split(listed):
         key, equals, value = (part.strip() for part in item.partition("="))
         if not equals or key not in kind._option_names:

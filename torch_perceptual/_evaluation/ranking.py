@@ -89,9 +89,15 @@ def _comparisons(evidence: Evidence, seed: int) -> tuple[np.ndarray, np.ndarray]
     return evidence.logs[worse] - evidence.logs[better], evidence.slopes[worse] - evidence.slopes[better]
 
 
-def drift(training: Evidence, offsets: np.ndarray) -> float:
-    """How far the offsets move all log scores alike. Without it, the scores of different folds compare."""
-    return float((training.slopes @ offsets).mean())
+def drift(evidence: Evidence, held_out: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For each held-out pair, how far the offsets move all log scores of its database alike.
+
+    That changes no ranking within a fold, but must go before the scores of different folds are pooled.
+    """
+    moved, common = evidence.slopes @ offsets, np.zeros(len(held_out))
+    for rows in evidence.each_database():
+        common[rows] = moved[rows].mean()
+    return common[held_out]
 
 
 def choose_strength(evidence: Evidence, folds: int, seed: int) -> float:
@@ -112,5 +118,5 @@ def _held_out(evidence: Evidence, parts: list[np.ndarray], strength: float, seed
     logs = evidence.logs.copy()
     for part in parts if len(parts) > 1 else []:
         offsets = fit_offsets(evidence[~part], strength, seed)
-        logs[part] += evidence.slopes[part] @ offsets - drift(evidence[~part], offsets)
+        logs[part] += evidence.slopes[part] @ offsets - drift(evidence, part, offsets)
     return evidence.agreement(logs)

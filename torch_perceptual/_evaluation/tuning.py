@@ -103,7 +103,7 @@ def tune(
                 logs = [
                     float(value) for value in learner.log_scores([pairs[i] for i in np.flatnonzero(part)])
                 ]
-            held_out[part] = np.array(logs) - drift(evidence[~part], offsets)
+            held_out[part] = np.array(logs) - drift(evidence, part, offsets)
 
     offsets, chosen = offsets_from(evidence)
     learner.set_offsets(offsets)
@@ -115,9 +115,8 @@ def tune(
     if not helped:
         log.warning("tuning did not help on the validation scenes; keep the metric that you started from")
     names = [database.name for database in databases]
-    return Tuning(
-        tuned, *(dict(zip(names, x.tolist(), strict=True)) for x in (before, after)), chosen, helped
-    )
+    by_name = [dict(zip(names, figures.tolist(), strict=True)) for figures in (before, after)]
+    return Tuning(tuned, by_name[0], by_name[1], chosen, helped)
 
 
 class _Learner:

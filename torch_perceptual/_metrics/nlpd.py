@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _options
 from .._ops import colour, learned
 from .._ops.constants import constant
-from .._ops.filters import Rows
+from .._ops.filters import Rows, weighted_sum
 from .._ops.modes import needs_gradient, without_autocast
 from .._ops.normalization import normalize
 from .._ops.pooling import mean_square, root, with_mean
@@ -154,7 +154,7 @@ class NLPD(Metric):
             enlarged = square.index_select(-2, rows).index_select(-1, columns)
             maps.append(with_mean(enlarged, root(square.mean((-2, -1)))))
             rows, columns = rows // 2, columns // 2
-        return sum(share * level for share, level in zip(self._level_shares(target), maps, strict=True))
+        return weighted_sum(list(zip(self._level_shares(target).unbind(), maps, strict=True)))
 
     def _differences(self, prediction: Tensor, target: Tensor) -> list[Tensor]:
         levels = zip(self._bands(prediction), self._bands(target), self._normalizers(target), strict=True)
@@ -199,7 +199,7 @@ class NLPD(Metric):
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         if not self.learnable:
             return {}
-        options = {
+        options: dict[str, Any] = {
             "level_weights": self._level_shares(like) * self.levels,
             "chroma_weight": self._chroma(like).item(),
         }

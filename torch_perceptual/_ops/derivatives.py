@@ -80,7 +80,7 @@ class _ByHand(torch.autograd.Function):
                 return None, None, None, *ctx.derivative(upstream, *saved)
             # Aliases keep the derivatives partial when one input was computed from another.
             inputs = [x if x is None else x.view_as(x) for x in saved[: ctx.input_count]]
-            wanted = [x for x in inputs if needs_gradient(x)]
+            wanted = [x for x in inputs if x is not None and x.requires_grad]
             value = ctx.function(*inputs)
             found = iter(torch.autograd.grad(value, wanted, upstream, create_graph=True, allow_unused=True))
             return None, None, None, *(next(found) if needs_gradient(x) else None for x in inputs)

@@ -1,10 +1,12 @@
 """Divisive normalization: each coefficient over a weighted sum of its neighbours' magnitudes."""
 
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.grad import conv2d_weight
 
 from . import filters
 from .derivatives import Gradients, with_derivative
@@ -19,7 +21,7 @@ def normalize(band: Tensor, sigma: Tensor | float, weights: Tensor | Rows) -> Te
     """`band / (sigma + conv2d(|band|, weights))` for 5×5 weights, with zeros beyond the border."""
     if isinstance(weights, Tensor):
         return with_derivative(_normalize, _normalize_derivative, band, sigma, weights)
-    fixed = {"sigma": sigma, "weights": _trimmed(weights)}
+    fixed: dict[str, Any] = {"sigma": sigma, "weights": _trimmed(weights)}
     return with_derivative(partial(_normalize, **fixed), partial(_normalize_derivative, **fixed), band)
 
 
@@ -41,6 +43,8 @@ def _normalize_derivative(
         flipped: Tensor | Rows = weights.flip(0, 1)
     else:
         flipped = tuple(row[::-1] for row in weights[::-1])
+    if not band.requires_grad:
+        return [None, *of_weights]
     del magnitude
     sign = torch.sign(band, out=divisor)
     return [direct.addcmul_(_neighbour_sum(pull, flipped), sign, value=-1), *of_weights]
@@ -79,9 +83,7 @@ def _lagged_products(centre: Tensor, neighbour: Tensor) -> Tensor:
         centre, neighbour = filters.as_channels(centre), filters.as_channels(neighbour)
         planes = centre.shape[1]
         shape = (planes, 1, SIZE, SIZE)
-        return torch.nn.grad.conv2d_weight(neighbour, shape, centre, padding=RADIUS, groups=planes).sum(
-            (0, 1)
-        )
+        return conv2d_weight(neighbour, shape, centre, padding=RADIUS, groups=planes).sum((0, 1))
     # With zeros between the rows, every shift is a dot product of two contiguous vectors.
     row = centre.shape[-1] + 2 * RADIUS
     flat = F.pad(neighbour, (RADIUS,) * 4).reshape(-1)

@@ -1,6 +1,7 @@
 """Differences of P, the integral of the density `u ** -exponent`, with `u = value + offset`."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ def measure_difference(prediction: Tensor, target: Tensor, exponent: Tensor | fl
     """`P(prediction) - P(target)`. Below `u = max(offset, 1e-6)`, P follows its tangent."""
     if needs_gradient(exponent):
         return _difference(prediction, target, exponent, offset)
-    fixed = {"exponent": exponent, "offset": offset}
+    fixed: dict[str, Any] = {"exponent": exponent, "offset": offset}
     derivative = partial(_difference_derivative, **fixed)
     return with_derivative(partial(_difference, **fixed), derivative, prediction, target)
 
