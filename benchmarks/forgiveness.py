@@ -22,7 +22,7 @@ def shift(mode: str) -> Change:
 
 
 def rotate(x: Tensor, degrees: float) -> Tensor:
-    return kornia.geometry.rotate(x, torch.tensor([degrees]), mode="bicubic", padding_mode="border")
+    return kornia.geometry.rotate(x, x.new_tensor([degrees]), mode="bicubic", padding_mode="border")
 
 
 CHANGES: list[tuple[str, Change, list[inv.Invariance], tuple[float, ...]]] = [

@@ -42,14 +42,15 @@ def table(title: str, runs: dict[str, list[dict[str, float]]]) -> str:
 def side_by_side(columns: dict[str, Tensor], path: Path) -> None:
     """One labelled column for each batch `(N, 3, H, W)`, one row for each of its images."""
     count = len(next(iter(columns.values())))
-    figure = Figure(figsize=(2.1 * len(columns), 2.1 * count + 0.3), layout="constrained")
+    title_height = 0.2 * max(name.count("\n") + 1 for name in columns)
+    figure = Figure(figsize=(2.1 * len(columns), 2.1 * count + title_height), layout="constrained")
     grid = figure.subplots(count, len(columns), squeeze=False)
     for axes, (name, images) in zip(grid.T, columns.items(), strict=True):
         axes[0].set_title(name, fontsize=11)
         for axis, image in zip(axes, images, strict=True):
             axis.imshow(image.detach().clamp(0, 1).permute(1, 2, 0).cpu(), interpolation="nearest")
             axis.set_axis_off()
-    figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=100, bbox_inches="tight")
     print(f"Wrote {path}")
 
 

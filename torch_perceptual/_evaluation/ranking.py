@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from .agreement import spearman
 
@@ -40,6 +40,18 @@ class Evidence:
     def agreement(self, logs: np.ndarray) -> np.ndarray:
         """Spearman's correlation in each database; 0 where it is undefined."""
         return np.nan_to_num([spearman(logs[rows], self.badness[rows]) for rows in self.each_database()])
+
+    def held_out_agreement(self, parts: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
+        """`agreement`, where each part is judged by the scores of a metric that was tuned without it.
+
+        Differently tuned metrics have different scales. So what is pooled is each pair's rank among
+        all pairs of its database.
+        """
+        ranks = np.zeros(len(self.logs))
+        for part, values in zip(parts, scores, strict=True):
+            for rows in self.each_database():
+                ranks[rows & part] = stats.rankdata(values[rows])[part[rows]]
+        return self.agreement(ranks)
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
         """Deal whole scenes out like cards, so that each fold gets its share of each database."""
@@ -89,17 +101,6 @@ def _comparisons(evidence: Evidence, seed: int) -> tuple[np.ndarray, np.ndarray]
     return evidence.logs[worse] - evidence.logs[better], evidence.slopes[worse] - evidence.slopes[better]
 
 
-def drift(evidence: Evidence, held_out: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """For each held-out pair, how far the offsets move all log scores of its database alike.
-
-    That changes no ranking within a fold, but must go before the scores of different folds are pooled.
-    """
-    moved, common = evidence.slopes @ offsets, np.zeros(len(held_out))
-    for rows in evidence.each_database():
-        common[rows] = moved[rows].mean()
-    return common[held_out]
-
-
 def choose_strength(evidence: Evidence, folds: int, seed: int) -> float:
     """The strongest that does about as well as the best on unseen scenes, and harms no unseen database."""
     start = evidence.agreement(evidence.logs)
@@ -115,8 +116,5 @@ def choose_strength(evidence: Evidence, folds: int, seed: int) -> float:
 
 
 def _held_out(evidence: Evidence, parts: list[np.ndarray], strength: float, seed: int) -> np.ndarray:
-    logs = evidence.logs.copy()
-    for part in parts if len(parts) > 1 else []:
-        offsets = fit_offsets(evidence[~part], strength, seed)
-        logs[part] += evidence.slopes[part] @ offsets - drift(evidence, part, offsets)
-    return evidence.agreement(logs)
+    offsets = [fit_offsets(evidence[~part], strength, seed) for part in parts]
+    return evidence.held_out_agreement(parts, [evidence.logs + evidence.slopes @ each for each in offsets])

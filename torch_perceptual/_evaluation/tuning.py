@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,9 +18,10 @@ from .._files.pairs import Pair
 from .._files.ratings import Database, read_ratings
 from .._metrics.base import Metric
 from .._terminal import track
-from .choices import parse_metric, pick_device
+from .choices import named_metrics, parse_metric, pick_device
+from .correlation import score_all
 from .loading import Failure, Loader
-from .ranking import Evidence, choose_strength, drift, fit_offsets
+from .ranking import Evidence, choose_strength, fit_offsets
 from .scoring import PathLike
 
 log = logging.getLogger(__name__)
@@ -88,30 +90,25 @@ def tune(
     pairs = [pair for database in databases for pair in database.pairs]
     evidence = _measure(learner, databases, progress)
 
-    def offsets_from(training: Evidence) -> tuple[np.ndarray, float]:
+    def tuned_on(training: Evidence) -> tuple[Metric, float]:
         chosen = strength or choose_strength(training, folds, seed)
-        return fit_offsets(training, chosen, seed), chosen
+        return learner.frozen_with(fit_offsets(training, chosen, seed)), chosen
 
-    # Each fold chooses its own strength, and is scored by the real metric, so nothing flatters `after`.
-    held_out = evidence.logs.copy()
+    # Each fold chooses its own strength, and is scored by the real metric, not by the linear model.
     parts = evidence.folds(folds, seed)
-    for part in track(parts, "Validating", len(parts), progress):
-        offsets, _ = offsets_from(evidence[~part])
-        if offsets.any():
-            learner.set_offsets(offsets)
-            with torch.no_grad():
-                logs = [
-                    float(value) for value in learner.log_scores([pairs[i] for i in np.flatnonzero(part)])
-                ]
-            held_out[part] = np.array(logs) - drift(evidence, part, offsets)
+    rivals = [tuned_on(evidence[~part])[0] for part in track(parts, "Tuning", len(parts), progress)]
+    scorers = named_metrics({f"fold {i}": rival for i, rival in enumerate(rivals, 1)}, learner.device)
+    scores = score_all(pairs, scorers, learner.device, progress)
+    before, after = (
+        evidence.agreement(evidence.logs),
+        evidence.held_out_agreement(parts, list(scores.values())),
+    )
 
-    offsets, chosen = offsets_from(evidence)
-    learner.set_offsets(offsets)
-    tuned = learner.metric._rebuilt(learnable=False, reduction=start.reduction, data_range=start.data_range)
+    tuned, chosen = tuned_on(evidence)
+    tuned.reduction, tuned.data_range = start.reduction, start.data_range
     if output is not None:
         tuned.save(output)
-    before, after = evidence.agreement(evidence.logs), evidence.agreement(held_out)
-    helped = bool(offsets.any() and after.mean() > before.mean())
+    helped = bool(math.isfinite(chosen) and after.mean() > before.mean())
     if not helped:
         log.warning("tuning did not help on the validation scenes; keep the metric that you started from")
     names = [database.name for database in databases]
@@ -132,10 +129,10 @@ class _Learner:
         self.offsets = [offsets for offsets in self.metric.parameters() if offsets.requires_grad]
         self.device = device
 
-    def set_offsets(self, values: np.ndarray) -> None:
-        nn.utils.vector_to_parameters(
-            torch.tensor(values, dtype=torch.float32, device=self.device), self.offsets
-        )
+    def frozen_with(self, offsets: np.ndarray) -> Metric:
+        values = torch.tensor(offsets, dtype=torch.float32, device=self.device)
+        nn.utils.vector_to_parameters(values, self.offsets)
+        return self.metric._rebuilt(learnable=False)
 
     def log_scores(self, pairs: Sequence[Pair]) -> Iterator[Tensor]:
         for item in Loader()(pairs):

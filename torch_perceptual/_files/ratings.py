@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from .pairs import Locator, Pair
+from .pairs import Locator, Pair, fold
 from .tables import Table, read_table, read_text
 
 _FEWEST_PAIRS = 5  # one more than the logistic curve has parameters
@@ -78,8 +78,14 @@ def _table(path: Path) -> Database:
         raise ValueError(f"{path} has both a mos and a dmos column; keep the one to use")
     is_dmos = "dmos" in table.columns
     pairs = _located(path.parent, table.texts("distorted"), table.texts("reference"))
-    types = table.columns.get("distortion", table.columns.get("type"))
-    return Database("", pairs, np.array(table.numbers("dmos" if is_dmos else "mos")), is_dmos, types)
+    types = [fold(kind) for kind in table.columns.get("distortion", table.columns.get("type", []))]
+    return Database(
+        "",
+        pairs,
+        np.array(table.numbers("dmos" if is_dmos else "mos")),
+        is_dmos,
+        types if any(types) else None,
+    )
 
 
 def _tid(path: Path) -> Database:

@@ -52,7 +52,9 @@ class ScoreFile:
                 self._check_columns(list(row))
                 row.update({name: float(row[name]) for name in self.columns[2:]})
         except (ValueError, TypeError, csv.Error) as error:
-            raise ValueError(f"cannot resume from {self.path}: {error}") from None
+            raise ValueError(
+                f"cannot resume from {self.path}, which must be as score wrote it: {error}"
+            ) from None
         return [row for row in rows if all(math.isfinite(row[name]) for name in self.columns[2:])]
 
     def rewrite(self, rows: Sequence[Row]) -> None:

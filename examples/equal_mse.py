@@ -1,0 +1,30 @@
+"""Draw four errors that MSE cannot tell apart, with what each loss makes of them."""
+
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from results import side_by_side
+from skimage import data
+from training import our_losses
+
+RMSE = 0.05
+
+torch.manual_seed(0)
+clean = (torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255)[None, :, 30:222, 130:322]
+brightness, noise = clean.mean(1, keepdim=True), torch.randn(1, 1, 192, 192).expand_as(clean)
+errors = {
+    "dimmer": -clean,
+    "noise in the lights": noise * (brightness > 0.6),
+    "noise in the shadows": noise * (brightness < 0.4),
+    "blotches": F.interpolate(torch.randn(1, 3, 24, 24), 192, mode="bicubic"),
+}
+columns = {"original\n\n\n\n": clean}
+for name, error in errors.items():
+    for _ in range(30):  # clipping takes some of the error away
+        error = (clean + error * RMSE / error.square().mean().sqrt()).clamp(0, 1) - clean
+    scores = {"MSE": f"{error.square().mean():.4f}"}
+    scores |= {label: f"{loss(clean + error, clean):.2f}" for label, loss in our_losses().items()}
+    columns["\n".join([name, *(f"{label} {score}" for label, score in scores.items())])] = clean + error
+Path("results").mkdir(exist_ok=True)
+side_by_side(columns, Path("results/equal_mse.png"))
