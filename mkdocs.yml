@@ -18,7 +18,11 @@ nav:
   - Performance: performance.md
   - Adding a metric: extending.md
   - API reference: api.md
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets: {check_paths: true}
 plugins:
   - search
   - mkdocstrings:

@@ -1,4 +1,4 @@
-"""Put NLPD into CompressAI's training loop. CompressAI needs NumPy below 2, so give it its own environment."""
+"""Put NLPD into CompressAI's training loop. It needs NumPy below 2, and so its own environment."""
 
 import torch
 from compressai.losses import RateDistortionLoss
@@ -8,6 +8,7 @@ from torch import Tensor
 import torch_perceptual as tp
 
 
+# --8<-- [start:criterion]
 class PerceptualRateDistortion(RateDistortionLoss):
     """Use it as the `criterion`. `lmbda` still weighs MSE, of which a little should stay."""
 
@@ -20,6 +21,8 @@ class PerceptualRateDistortion(RateDistortionLoss):
         terms["loss"] = terms["loss"] + self.weight * self.perceptual(output["x_hat"], target)
         return terms
 
+
+# --8<-- [end:criterion]
 
 if __name__ == "__main__":
     from training import Trainer, photographs

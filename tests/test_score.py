@@ -213,3 +213,18 @@ def test_finished_rows_survive_a_signal(name, tmp_path):
         messages = process.communicate()[1]
     assert process.returncode == (130 if name == "SIGINT" else -9) and "Traceback" not in messages
     assert len(read_csv(output.read_text())) >= 3
+
+
+def test_resume_keeps_a_pair_that_is_listed_twice(cli, tmp_path):
+    write_folders(tmp_path, ["a.png"])
+    for count in (1, 3):
+        Path("pairs.csv").write_text("prediction,target\n" + "out/a.png,clean/a.png\n" * count)
+        cli("score", "pairs.csv", "-o", "scores.csv", "--resume")
+        assert len(read_csv(Path("scores.csv").read_text())) == count
+
+
+def test_the_output_never_replaces_a_saved_metric(cli, tmp_path):
+    write_folders(tmp_path, ["a.png"])
+    tp.NLPD(levels=2).save("weights.json")
+    assert "also an input" in cli("score", "out", "clean", "-m", "weights.json", "-o", "weights.json").stderr
+    assert tp.load("weights.json").levels == 2

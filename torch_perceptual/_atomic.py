@@ -28,7 +28,7 @@ def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
     if path.exists():
-        if any(source.exists() and path.samefile(source) for source in inputs):
+        if any(os.path.exists(source) and path.samefile(source) for source in inputs):
             raise ValueError(f"cannot write {path}: it is also an input")
         if not os.access(path, os.W_OK):
             raise PermissionError(f"cannot write {path}: it is read-only")

@@ -60,7 +60,7 @@ def correlate(
     chosen = pick_device(device)
     scorers = named_metrics(metrics, chosen)
     if output is not None:
-        check_writable(Path(output), inputs=[Path(ratings)])
+        check_writable(Path(output), inputs=map(Path, [ratings, *scorers]))
     if plot is not None:
         from . import scatter_plot  # plotting is slow to import
 

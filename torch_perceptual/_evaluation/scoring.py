@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -93,7 +94,7 @@ def score(
             check_writable(Path(maps, "map.png"))
         earlier = []
         if file is not None:
-            check_writable(file.path, inputs=[Path(prediction)])
+            check_writable(file.path, inputs=map(Path, [prediction, *scorers]))
             earlier = file.finished_rows() if resume else []
             file.rewrite(earlier)
         return pairs, pictures, earlier
@@ -107,8 +108,7 @@ def score(
 
     with ranks.joined():
         pairs, pictures, rows = ranks.from_first(prepare)
-        done = {_identity_of(row) for row in rows}
-        remaining = [pair for pair in pairs if identity(*pair) not in done] if done else pairs
+        is_resumed, remaining = bool(rows), _remaining(pairs, rows)
         is_first = ranks.is_first()
         for row, problem in track(
             ranks.shared_map(work, remaining), "Scoring", len(remaining), progress and is_first
@@ -119,12 +119,23 @@ def score(
                 rows.append(row)
                 if file and is_first:
                     file.append(row)
-        if done:
+        if is_resumed:
             order = {identity(*pair): index for index, pair in enumerate(pairs)}
             rows.sort(key=lambda row: order.get(_identity_of(row), -1))
             if file and is_first:
                 file.rewrite(rows)
     return rows
+
+
+def _remaining(pairs: list[Pair], rows: list[Row]) -> list[Pair]:
+    """Counted, because a table may list a pair more than once."""
+    done, remaining = Counter(map(_identity_of, rows)), []
+    for pair in pairs:
+        if done and done[identity(*pair)] > 0:
+            done[identity(*pair)] -= 1
+        else:
+            remaining.append(pair)
+    return remaining
 
 
 def _identity_of(row: Row) -> Pair:
