@@ -86,7 +86,9 @@ def test_its_curvature_does_not_vanish_at_the_target():
 
 
 @pytest.mark.parametrize(
-    "invariance", [*BUILT_IN, inv.HorizontalShift(step=-2, tolerance=36), ROTATION], ids=str
+    "invariance",
+    [*BUILT_IN, inv.HorizontalShift(step=-2, tolerance=36), ROTATION],
+    ids=lambda invariance: type(invariance).__name__,
 )
 def test_an_error_along_a_direction_is_forgiven_and_noise_is_not(invariance):
     x = formula_pair(32, 32)[1]

@@ -48,14 +48,14 @@ def draw(item: Loaded, metrics: Mapping[str, Metric], device: torch.device, path
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(1, 2 + len(metrics))
     for axis, (role, name), image in zip(axes, item.pair._asdict().items(), item[1:], strict=False):
-        axis.imshow(_shrunk(image).clamp(0, 1).permute(1, 2, 0))
+        axis.imshow(_shrunk(image).clamp(0, 1).permute(1, 2, 0).numpy())
         axis.set_title(f"{role}: {printable(Path(name).name)}", parse_math=False, fontsize=10)
     for axis, (name, metric) in zip(axes[2:], metrics.items(), strict=True):
         errors = metric.distortion_map(item.prediction.to(device), item.target.to(device))
         shown = _shrunk(errors[None].cpu())[0]
         # A few extreme pixels would leave the rest black.
         top = float(shown.quantile(0.995)) or float(shown.max()) or 1.0
-        heat = axis.imshow(shown, cmap="inferno", vmin=0, vmax=top)
+        heat = axis.imshow(shown.numpy(), cmap="inferno", vmin=0, vmax=top)
         axis.set_title(f"{printable(name)} = {float(errors.mean()):.4g}", parse_math=False, fontsize=10)
         figure.colorbar(heat, location="bottom", extend="max", label="local score (its mean is the score)")
     for axis in axes:
