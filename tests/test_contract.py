@@ -252,11 +252,15 @@ class TestGradients:
         assert_close(slope, (value_and_gradient(make(), prediction, target)[1] * tangent).sum())
 
     @pytest.mark.parametrize("batch", [1, 6])
-    def test_batched_and_repeated_backward(self, make, batch):
+    def test_batched_and_repeated_backward(self, make, batch, filter_path):
         prediction, target = random_pair(batch, 3, 5, 6)
         loss = partial(make(), target=target)
         jacobian = partial(torch.autograd.functional.jacobian, loss, prediction)
-        assert_same(jacobian(vectorize=True), jacobian())
+        expected = jacobian()
+        assert_same(jacobian(vectorize=True), expected)
+        scores = loss(prediction.requires_grad_())
+        backward = partial(torch.autograd.grad, scores, prediction, retain_graph=True)
+        assert_same(torch.func.vmap(backward)(torch.eye(batch))[0], expected)
 
     def test_a_target_computed_from_the_prediction(self, make):
         image = random_pair(3, 5, 6, dtype=torch.float64)[0].requires_grad_()

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .modes import fake_mode_of
+
 # Never evicted: entries are tiny, and a captured CUDA graph may hold their addresses.
 _cache: dict[Hashable, Tensor] = {}
 
@@ -19,9 +21,7 @@ def constant(values: Hashable, like: Tensor, build: Callable[[Any], Tensor] = _f
     """`build(values)` with the type and device of `like`, sent to each device only once."""
     if torch.compiler.is_compiling():
         return build(values).to(like.dtype).to(like.device)
-    fake_mode = getattr(like, "fake_mode", None) or torch._C._get_dispatch_mode(
-        torch._C._TorchDispatchModeKey.FAKE
-    )
+    fake_mode = fake_mode_of(like)
     key = (build, values, like.dtype, like.device, fake_mode)
     if key not in _cache:
         # Made under inference mode or a transform, the tensor would be useless to later calls.

@@ -27,7 +27,7 @@ def with_derivative(
     function: Callable[..., Tensor], derivative: Callable[..., Gradients], *inputs: Any
 ) -> Tensor:
     """`function(*inputs)`, saving only the inputs for `derivative(upstream, *inputs)`."""
-    if not (is_eager() and needs_gradient(*inputs)):
+    if is_transformed() or not needs_gradient(*inputs):
         return function(*inputs)
     return _ByHand.apply(function, lambda *given: (function(*given), ()), derivative, *inputs)
 
@@ -74,13 +74,20 @@ class _ByHand(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Gradients:
-        saved = ctx.saved_tensors
+        saved, wants_graph = ctx.saved_tensors, torch.is_grad_enabled()
         with without_autocast(upstream.device):
-            if not torch.is_grad_enabled():
+            if not (wants_graph or _is_batched(upstream)):
                 return None, None, None, *ctx.derivative(upstream, *saved)
-            # Aliases keep the derivatives partial when one input was computed from another.
-            inputs = [x if x is None else x.view_as(x) for x in saved[: ctx.input_count]]
-            wanted = [x for x in inputs if x is not None and x.requires_grad]
-            value = ctx.function(*inputs)
-            found = iter(torch.autograd.grad(value, wanted, upstream, create_graph=True, allow_unused=True))
-            return None, None, None, *(next(found) if needs_gradient(x) else None for x in inputs)
+            with torch.enable_grad():
+                # Aliases keep the derivatives partial when one input was computed from another.
+                inputs = [x if x is None else x.view_as(x) for x in saved[: ctx.input_count]]
+                value, wanted = ctx.function(*inputs), [x for x in inputs if needs_gradient(x)]
+                found = iter(
+                    torch.autograd.grad(value, wanted, upstream, create_graph=wants_graph, allow_unused=True)
+                )
+                return None, None, None, *(next(found) if needs_gradient(x) else None for x in inputs)
+
+
+def _is_batched(upstream: Tensor) -> bool:
+    """Whether many backward passes run at once, so that no gradient fits into a spare image."""
+    return is_transformed() or (is_eager() and torch._C._functorch.is_legacy_batchedtensor(upstream))

@@ -1,12 +1,10 @@
 """Filters over the last two dimensions, and the choice between two ways of running them.
 
-A depthwise convolution is one launch on a GPU. On a CPU it is fast only with enough planes to fill
-a vector register; otherwise a sum of shifted slices is several times faster.
+A depthwise convolution is one launch on a GPU. On a CPU, a sum of shifted slices is several times faster.
 """
 
 from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 
-import math
 from collections.abc import Iterable
 
 import torch
@@ -19,26 +17,10 @@ from .modes import is_eager, reuse
 
 Rows = tuple[tuple[float, ...], ...]
 
-_PLANES_TO_VECTORIZE = 6
-_HAS_ONEDNN = torch.backends.mkldnn.is_available()
-
 
 def launches_are_costly(image: Tensor) -> bool:
     """Whether few operations matter more than cheap ones. A compiler fuses them by itself."""
     return image.device.type != "cpu" and is_eager() and image.numel() > 0
-
-
-def prefers_convolution(image: Tensor) -> bool:
-    on_onednn = _HAS_ONEDNN and is_eager() and image.device.type == "cpu" and image.dtype == torch.float32
-    return launches_are_costly(image) or (on_onednn and math.prod(image.shape[:-2]) >= _PLANES_TO_VECTORIZE)
-
-
-def as_channels(image: Tensor) -> Tensor:
-    """All planes as the channels of one image, which is channels-last on a CPU."""
-    if image.device.type != "cpu":
-        return image.reshape(1, -1, *image.shape[-2:])
-    planes = image.movedim((-2, -1), (0, 1)).contiguous()
-    return planes.view(1, *image.shape[-2:], -1).permute(0, 3, 1, 2)
 
 
 def convolve(
@@ -52,7 +34,7 @@ def convolve(
     output_padding: tuple[int, int] = (0, 0),
 ) -> Tensor:
     """`conv2d` or `conv_transpose2d` of every plane with the same 2-D kernel."""
-    planes = as_channels(image)
+    planes = image.reshape(1, -1, *image.shape[-2:])
     count = planes.shape[1]
     # Only this entry point can refuse TF32 for one call; its 10 bits would drown small errors.
     result = torch._convolution(
@@ -99,8 +81,12 @@ def weighted_sum(terms: Iterable[tuple[Tensor | float, Tensor]]) -> Tensor:
 def mirror(image: Tensor, dim: int, before: int, after: int) -> Tensor:
     """Extend one axis as `b a | a b c`, however short it is."""
     size = image.shape[dim]
-    index = torch.arange(-before, size + after, device=image.device) % (2 * size)
-    return image.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
+    return image.index_select(dim, mirrored(torch.arange(-before, size + after, device=image.device), size))
+
+
+def mirrored(index: Tensor, size: int) -> Tensor:
+    index = index % (2 * size)
+    return torch.minimum(index, 2 * size - 1 - index)
 
 
 def box_sum(image: Tensor, size: int) -> Tensor:

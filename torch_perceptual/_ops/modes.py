@@ -28,9 +28,16 @@ def needs_gradient(*values: object) -> bool:
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
 
 
+def fake_mode_of(tensor: Tensor) -> Any:
+    """The mode that fakes this tensor, or whatever is computed from it now. Otherwise `None`."""
+    return getattr(tensor, "fake_mode", None) or torch._C._get_dispatch_mode(
+        torch._C._TorchDispatchModeKey.FAKE
+    )
+
+
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python can look at the values, unlike those of traced, `meta` and fake tensors."""
-    return is_eager() and not tensor.is_meta and not hasattr(tensor, "fake_mode")
+    return is_eager() and not tensor.is_meta and fake_mode_of(tensor) is None
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -58,8 +65,13 @@ def reuse(operation: Callable[..., Tensor], spare: Tensor, *others: Any, **optio
     return operation(spare, *others, **options)
 
 
+def if_eager(spare: Tensor) -> Tensor | None:
+    """For `out=` in a hand-written derivative. A compiler plans its memory by itself."""
+    return spare if is_eager() else None
+
+
 def reuse_second(operation: Callable[..., Tensor], first: Tensor, spare: Tensor) -> Tensor:
-    """As `reuse`, for two tensors of one shape of which the second is spare."""
-    if is_eager() and not needs_gradient(first, spare):
+    """As `reuse`, for two tensors of which the second is spare."""
+    if is_eager() and not needs_gradient(first, spare) and first.shape == spare.shape:
         return operation(first, spare, out=spare)
     return operation(first, spare)

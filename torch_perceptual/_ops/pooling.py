@@ -35,10 +35,11 @@ def mean_square(values: Tensor, weight: Tensor | None) -> Tensor:
 
 
 def _mean_square(values: Tensor) -> Tensor:
-    if needs_gradient(values) or not is_eager() or values.stride(-1) != 1:
+    if needs_gradient(values) or not is_eager() or 1 not in values.stride()[-2:]:
         return values.square().mean(_PIXELS)
     # Norms need no temporary image. Taken row by row, they also keep their digits.
-    return torch.linalg.vector_norm(values, dim=-1).square().sum(-1) / values.shape[-2:].numel()
+    norms = torch.linalg.vector_norm(values, dim=-1 if values.stride(-1) == 1 else -2)
+    return norms.square().sum(-1) / values.shape[-2:].numel()
 
 
 def _mean_square_derivative(upstream: Tensor, values: Tensor) -> Gradients:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .derivatives import Gradients, with_derivative
-from .modes import needs_gradient, reuse
+from .modes import needs_gradient, reuse, reuse_second
 
 SMALLEST_FLOOR = 1e-6
 
@@ -56,6 +56,6 @@ def _difference_derivative(
         level = (image + offset).clamp_(min=max(offset, SMALLEST_FLOOR))
         if isinstance(exponent, Tensor) or exponent != 1:
             level = level.log_().mul_(exponent).exp_()
-        return upstream / level
+        return reuse_second(torch.div, upstream, level)
 
     return through(prediction), -through(target) if target.requires_grad else None

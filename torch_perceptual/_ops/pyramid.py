@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .derivatives import linear
-from .filters import as_channels, prefers_convolution
 from .modes import is_eager, is_transformed, reuse, reuse_second
 from .resampling import expand, expand_adjoint, reduce, reduce_adjoint
 
@@ -19,7 +18,6 @@ def laplacian_pyramid(image: Tensor, levels: int) -> tuple[Tensor, ...]:
 
 
 def _analyse(image: Tensor, levels: int) -> tuple[Tensor, ...]:
-    image = as_channels(image).reshape(image.shape) if prefers_convolution(image) else image
     bands = []
     for _ in range(levels - 1):
         coarse = reduce(image)

@@ -1,17 +1,18 @@
-"""The pyramid's reduce and expand steps and their adjoints."""
+"""The pyramid's reduce and expand steps and their adjoints: convolutions on a GPU, else sparse matrices."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from . import filters
-from .modes import is_eager
+from .constants import constant
+from .sparse_filters import Size, resample
 
 _TAPS = (0.05, 0.25, 0.4, 0.25, 0.05)
-_EXPAND_GAIN = 2.0  # on each axis, to make up for the inserted zeros
-_KERNELS = {
-    gain: tuple(tuple(gain * gain * a * b for a in _TAPS) for b in _TAPS) for gain in (1.0, _EXPAND_GAIN)
-}
+_EXPAND_TAPS = tuple(2 * tap for tap in _TAPS)  # to make up for the inserted zeros
+_REDUCE_KERNEL, _EXPAND_KERNEL = (
+    tuple(tuple(a * b for a in taps) for b in taps) for taps in (_TAPS, _EXPAND_TAPS)
+)
 
 Margins = tuple[int, int, int, int]  # left, right, top, bottom
 _EDGE: Margins = (1, 1, 1, 1)
@@ -19,20 +20,55 @@ _EDGE: Margins = (1, 1, 1, 1)
 
 def reduce(fine: Tensor) -> Tensor:
     """Blur, and keep rows and columns 0, 2, 4, ..."""
-    return _downsample(_extend(fine, _reduce_margins(*fine.shape[-2:])), 1.0, padding=0)
+    if not filters.launches_are_costly(fine):
+        return resample(fine, _reduce_matrix, _halved(fine))
+    return filters.convolve(_extend(fine, _reduce_margins(*fine.shape[-2:])), _REDUCE_KERNEL, stride=2)
 
 
 def reduce_adjoint(coarse: Tensor, height: int, width: int) -> Tensor:
-    extended = _upsample(coarse, 2 * coarse.shape[-2] + 3, 2 * coarse.shape[-1] + 3, 1.0, padding=2)
+    if not filters.launches_are_costly(coarse):
+        return resample(coarse, _reduce_matrix, (height, width), transposed=True)
+    extended = filters.convolve(coarse, _REDUCE_KERNEL, stride=2, transposed=True)
     return _fold(extended, _reduce_margins(height, width))
 
 
 def expand(coarse: Tensor, height: int, width: int) -> Tensor:
-    return _upsample(_extend(coarse, _EDGE), height, width, _EXPAND_GAIN, padding=0)
+    """Insert zeros and blur."""
+    if not filters.launches_are_costly(coarse):
+        return resample(coarse, _expand_matrix, (height, width))
+    return filters.convolve(
+        _extend(coarse, _EDGE),
+        _EXPAND_KERNEL,
+        stride=2,
+        padding=(4, 4),
+        transposed=True,
+        output_padding=(1 - height % 2, 1 - width % 2),
+    )
 
 
 def expand_adjoint(fine: Tensor) -> Tensor:
-    return _fold(_downsample(fine, _EXPAND_GAIN, padding=4), _EDGE)
+    if not filters.launches_are_costly(fine):
+        return resample(fine, _expand_matrix, _halved(fine), transposed=True)
+    return _fold(filters.convolve(fine, _EXPAND_KERNEL, stride=2, padding=(4, 4)), _EDGE)
+
+
+def _halved(image: Tensor) -> Size:
+    return (image.shape[-2] + 1) // 2, (image.shape[-1] + 1) // 2
+
+
+def _reduce_matrix(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    entry = torch.arange(5 * ((size + 1) // 2), device=like.device)
+    coarse, tap = entry // 5, entry % 5
+    return coarse, filters.mirrored(2 * coarse + tap - 2, size), constant(_TAPS, like)[tap]
+
+
+def _expand_matrix(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """An even sample takes taps 0, 2 and 4, and the odd one after it takes taps 1 and 3."""
+    entry = torch.arange(5 * (size // 2) + 3 * (size % 2), device=like.device)
+    tap = 2 * entry % 5
+    fine = entry // 5 * 2 + tap % 2
+    coarse = ((fine + tap) // 2 - 1).clamp(0, (size - 1) // 2)
+    return fine, coarse, constant(_EXPAND_TAPS, like)[tap]
 
 
 def _reduce_margins(height: int, width: int) -> Margins:
@@ -42,10 +78,7 @@ def _reduce_margins(height: int, width: int) -> Margins:
 def _extend(image: Tensor, margins: Margins) -> Tensor:
     """Mirror the borders by one or two samples."""
     left, right, top, bottom = margins
-    if not is_eager() or image.numel() == 0:
-        return filters.mirror(filters.mirror(image, -2, top, bottom), -1, left, right)
-    planes = filters.as_channels(image) if filters.prefers_convolution(image) else image.flatten(0, -3)
-    extended = F.pad(planes, margins, mode="replicate")
+    extended = F.pad(image.flatten(0, -3), margins, mode="replicate")
     for dim, before, after in ((-1, left, right), (-2, top, bottom)):
         if before == 2:
             extended.select(dim, 0).copy_(extended.select(dim, 3))
@@ -64,39 +97,3 @@ def _fold(spare: Tensor, margins: Margins) -> Tensor:
             spare.select(dim, destination).add_(spare.select(dim, source))
         spare = spare.narrow(dim, before, spare.shape[dim] - before - after)
     return spare
-
-
-def _downsample(image: Tensor, gain: float, padding: int) -> Tensor:
-    """Filter with stride 2, after `padding` zeros on every side."""
-    if filters.prefers_convolution(image):
-        return filters.convolve(image, _KERNELS[gain], stride=2, padding=(padding, padding))
-    if padding:
-        image = F.pad(image, (padding,) * 4)
-    height, width = image.shape[-2] - 4, image.shape[-1] - 4
-    rows = filters.weighted_sum([(gain * t, image[..., i : i + height : 2, :]) for i, t in enumerate(_TAPS)])
-    return filters.weighted_sum([(gain * t, rows[..., j : j + width : 2]) for j, t in enumerate(_TAPS)])
-
-
-def _upsample(image: Tensor, height: int, width: int, gain: float, padding: int) -> Tensor:
-    """Insert zeros and filter, from the second sample on, after `padding` zeros on every side."""
-    if filters.prefers_convolution(image):
-        crop = 4 - 2 * padding
-        return filters.convolve(
-            image,
-            _KERNELS[gain],
-            stride=2,
-            padding=(crop, crop),
-            transposed=True,
-            output_padding=(1 - height % 2, 1 - width % 2),
-        )
-    if padding:
-        image = F.pad(image, (padding,) * 4)
-    outer, inner, centre = (gain * tap for tap in _TAPS[:3])
-    for dim, size in ((-1, width), (-2, height)):
-        before, here, after = (image.narrow(dim, start, image.shape[dim] - 2) for start in range(3))
-        even = filters.weighted_sum([(outer, before), (centre, here), (outer, after)])
-        odd = filters.weighted_sum([(inner, here), (inner, after)])
-        shape = list(even.shape)
-        shape[dim] *= 2
-        image = torch.stack([even, odd], dim).reshape(shape).narrow(dim, 0, size)
-    return image
