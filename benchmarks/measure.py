@@ -1,6 +1,7 @@
 """Measure one forward and backward pass: time, peak memory, saved bytes and operators."""
 
 import itertools
+import os
 import platform
 import statistics
 import time
@@ -15,6 +16,8 @@ from torch.utils._pytree import tree_leaves
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 Step = Callable[[], object]
+
+os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # the profiler would announce every start and stop
 
 
 def images(shape: tuple[int, ...], device: torch.device | str) -> tuple[Tensor, Tensor]:

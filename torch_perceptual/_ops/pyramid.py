@@ -35,7 +35,7 @@ def _analyse_adjoint(*levels: Tensor) -> tuple[Tensor]:
 
 
 # Given the strided filters and their borders, `torch.compile` takes minutes to write code that is
-# slower than eager. So it gets the pyramid as two operators, and fuses what comes before and after.
+# no faster. So it gets the pyramid as two operators, and fuses what comes before and after.
 
 
 @torch.library.custom_op("torch_perceptual::laplacian_pyramid", mutates_args=())
