@@ -39,7 +39,7 @@ def speed(root: Path, device: torch.device, count: int = 48) -> str:
     steps = {
         "score": lambda: tp.score(root / "out", root / "clean", device=device),
         "loop over pyiqa": lambda: [peer(*pair).item() for pair in pairs],
-        "decoding alone": lambda: deque(Loader()(pairs), maxlen=0),
+        "decoding alone": lambda: deque(Loader(torch.device("meta"))(pairs), maxlen=0),
     }
     seconds = median_seconds(steps, device, rounds=3)
     rows = [

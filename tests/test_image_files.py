@@ -76,6 +76,16 @@ def test_exif_orientation(orientation, tmp_path):
         assert_reads_as(path, np.array(ImageOps.exif_transpose(image)), 255)
 
 
+def test_an_orientation_after_the_pixels_of_a_png(tmp_path):
+    exif = Image.Exif()
+    exif[274] = 3
+    Image.fromarray(RGB).save(path := tmp_path / "a.png", exif=exif)
+    content = path.read_bytes()
+    tags, pixels, end = (content.index(name) - 4 for name in (b"eXIf", b"IDAT", b"IEND"))
+    path.write_bytes(content[:tags] + content[pixels:end] + content[tags:pixels] + content[end:])
+    assert_reads_as(path, RGB[::-1, ::-1], 255)
+
+
 def test_transparency_is_laid_over_white_and_reported(tmp_path, caplog):
     Image.new("RGBA", (2, 2), (0, 255, 0, 51)).save(tmp_path / "alpha.png")
     Image.new("RGB", (2, 2), (1, 2, 3)).save(tmp_path / "keyed.png", transparency=(1, 2, 3))

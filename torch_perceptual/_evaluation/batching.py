@@ -15,7 +15,7 @@ _MOST_PAIRS = 256  # tiny images would otherwise wait long before they reach the
 
 
 def default_batch_pixels(device: torch.device) -> int:
-    return 2**21 if device.type == "cpu" else 2**23
+    return 2**20 if device.type == "cpu" else 2**23
 
 
 def score_in_batches(

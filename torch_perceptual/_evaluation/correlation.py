@@ -88,7 +88,7 @@ def score_all(
     """Every pair or none: a figure from part of a database cannot be compared with published ones."""
     order = sorted(range(len(pairs)), key=lambda index: pairs[index].target)
     results = score_in_batches(
-        Loader()(pairs[i] for i in order), scorers, device, default_batch_pixels(device)
+        Loader(device)(pairs[i] for i in order), scorers, device, default_batch_pixels(device)
     )
     scores = {name: np.zeros(len(pairs)) for name in scorers}
     causes = []

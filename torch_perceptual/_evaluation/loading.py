@@ -3,11 +3,12 @@
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .. import _options
@@ -31,6 +32,7 @@ class Failure(NamedTuple):
 
 @dataclass
 class Loader:
+    device: torch.device  # where the pairs will be used
     crop: int = 0
     max_pixels: int = MAX_PIXELS
     workers: int | None = None
@@ -43,8 +45,11 @@ class Loader:
 
     def __call__(self, pairs: Iterable[Pair]) -> Iterator[Loaded | Failure]:
         """In the order given. Neighbouring pairs that share a target decode it once."""
-        workers = self.workers or min(os.cpu_count() or 1, 8)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = self.workers or min(cores, 8)
         pool = ThreadPoolExecutor(workers)
+        # Torch's threads wait for each other after every operation, so sharing cores halves their speed.
+        takes_turns = self.device.type == "cpu" and torch.get_num_threads() > max(cores - workers, 1)
 
         def read(path: str) -> Future[Tensor]:
             return pool.submit(read_image, path, max_pixels=self.max_pixels)
@@ -56,10 +61,15 @@ class Loader:
             for pair in pairs:
                 ahead.append((pair, read(pair.prediction), read_target(pair.target)))
                 # Small images need a longer queue, to keep the workers busy during a whole batch.
-                while len(ahead) > max(workers, min(_PIXELS_AHEAD // pixels, _MOST_AHEAD)):
+                most = max(workers, min(_PIXELS_AHEAD // pixels, _MOST_AHEAD))
+                if takes_turns and len(ahead) >= most:
+                    wait([future for _, *futures in ahead for future in futures])
+                    most = 0
+                while len(ahead) > most:
                     item = self._collect(*ahead.popleft())
                     pixels = item.target[0].numel() if isinstance(item, Loaded) else pixels
                     yield item
+            pool.shutdown(wait=takes_turns)
             while ahead:
                 yield self._collect(*ahead.popleft())
         finally:

@@ -62,7 +62,7 @@ def score(
         crop: Pixels to remove from each border.
         round_luma: Round luma to 8 bits for NLPD, as the authors' MATLAB program does.
         max_pixels: Larger images are refused.
-        batch_pixels: The most pixels in a batch. By default 2 million on a CPU, else 8 million.
+        batch_pixels: The most pixels in a batch. By default 1 million on a CPU, else 8 million.
         workers: Threads that decode. By default one a core, up to 8.
         device: By default the best one present.
         progress: Show a progress bar on standard error.
@@ -74,7 +74,7 @@ def score(
     scorers = named_metrics(metrics, chosen)
     if round_luma:
         scorers = with_rounded_luma(scorers)
-    load = Loader(crop, max_pixels, workers)
+    load = Loader(chosen, crop, max_pixels, workers)
     budget = _options.integer("batch_pixels", batch_pixels or default_batch_pixels(chosen), at_least=1)
     file = None if output is None else ScoreFile(Path(output), list(scorers))
     if resume and file is None:

@@ -135,7 +135,7 @@ class _Learner:
         return self.metric._rebuilt(learnable=False)
 
     def log_scores(self, pairs: Sequence[Pair]) -> Iterator[Tensor]:
-        for item in Loader()(pairs):
+        for item in Loader(self.device)(pairs):
             if isinstance(item, Failure):
                 raise ValueError(item.cause)
             score = self.metric(item.prediction.to(self.device), item.target.to(self.device))

@@ -12,7 +12,7 @@ from .._ops import colour, learned
 from .._ops.constants import constant
 from .._ops.filters import Rows, weighted_sum
 from .._ops.modes import needs_gradient, without_autocast
-from .._ops.normalization import normalize
+from .._ops.normalization import normalize, normalized_difference, trimmed
 from .._ops.pooling import mean_square, root, with_mean
 from .._ops.pyramid import laplacian_pyramid
 from .._ops.resampling import reduce
@@ -115,6 +115,7 @@ class NLPD(Metric):
         published_sigmas, published_kernels = _published(levels)
         self._sigmas = self.sigmas or published_sigmas
         self._kernels = self.neighbor_weights or published_kernels
+        self._frozen_normalizers = list(zip(self._sigmas, map(trimmed, self._kernels), strict=True))
 
         if learnable:
             self.level_offsets = learned.offsets(levels)
@@ -130,11 +131,8 @@ class NLPD(Metric):
         self._check_channels(image)
         image = inputs.to_unit_range(image, self.data_range, inputs.working_type(image))
         with without_autocast(image.device):
-            normalizers = self._normalizers(image)
-            return [
-                self._normalized(z, n).contiguous()
-                for z, n in zip(self._bands(image), normalizers, strict=True)
-            ]
+            levels = zip(self._bands(image), self._normalizers(image), strict=True)
+            return [(normalize(z, *n) if self.normalize else z).contiguous() for z, n in levels]
 
     def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         squares = []
@@ -158,20 +156,19 @@ class NLPD(Metric):
 
     def _differences(self, prediction: Tensor, target: Tensor) -> list[Tensor]:
         levels = zip(self._bands(prediction), self._bands(target), self._normalizers(target), strict=True)
-        return [self._normalized(y, n) - self._normalized(x, n) for y, x, n in levels]
+        if not self.normalize:
+            return [y - x for y, x, _ in levels]
+        return [normalized_difference(y, x, *normalizer) for y, x, normalizer in levels]
 
     def _bands(self, image: Tensor) -> tuple[Tensor, ...]:
         if self.color != "channels" and image.shape[-3] == 3:
             image = colour.ycbcr(image) if self.color == "ycbcr" else colour.luma(image)
         return laplacian_pyramid(image, self.levels)
 
-    def _normalized(self, band: Tensor, normalizer: tuple[Any, Any]) -> Tensor:
-        return normalize(band, *normalizer) if self.normalize else band
-
     def _normalizers(self, like: Tensor) -> list[tuple[Any, Any]]:
         """Each level's sigma and neighbour weights."""
         if not (self.learnable and self.normalize):
-            return list(zip(self._sigmas, self._kernels, strict=True))
+            return self._frozen_normalizers
         sigmas = learned.positive(self._sigmas, self.sigma_offsets, like)
         kernels = learned.non_negative(self._kernels, self.neighbor_offsets, like) * constant(
             _OFF_CENTRE, like

@@ -81,7 +81,8 @@ class _ByHand(torch.autograd.Function):
             with torch.enable_grad():
                 # Aliases keep the derivatives partial when one input was computed from another.
                 inputs = [x if x is None else x.view_as(x) for x in saved[: ctx.input_count]]
-                value, wanted = ctx.function(*inputs), [x for x in inputs if needs_gradient(x)]
+                wanted = [x for x in inputs if x is not None and x.requires_grad]
+                value = ctx.function(*inputs)
                 found = iter(
                     torch.autograd.grad(value, wanted, upstream, create_graph=wants_graph, allow_unused=True)
                 )

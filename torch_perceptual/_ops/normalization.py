@@ -16,13 +16,23 @@ SIZE = 2 * RADIUS + 1
 
 
 def normalize(band: Tensor, sigma: Tensor | float, weights: Tensor | Rows) -> Tensor:
-    """`band / (sigma + conv2d(|band|, weights))` for 5×5 weights, with zeros beyond the border."""
+    """`band / (sigma + conv2d(|band|, weights))` for 5×5 or `trimmed` weights, with zeros beyond the border."""
     if isinstance(weights, Tensor):
         if is_eager() and band.stride(-2) < band.stride(-1):  # every other level is turned in memory
             return normalize(band.mT, sigma, weights.T).mT
         return with_derivative(_normalize, _normalize_derivative, band, sigma, weights)
-    fixed: dict[str, Any] = {"sigma": sigma, "weights": _trimmed(weights)}
+    fixed: dict[str, Any] = {"sigma": sigma, "weights": weights}
     return with_derivative(partial(_normalize, **fixed), partial(_normalize_derivative, **fixed), band)
+
+
+def normalized_difference(
+    first: Tensor, second: Tensor, sigma: Tensor | float, weights: Tensor | Rows
+) -> Tensor:
+    second, first = normalize(second, sigma, weights), normalize(first, sigma, weights)
+    # The hand-written derivative does not need `first`, but autograd refuses to write over a view.
+    if is_eager() and first.shape == second.shape and not first._is_view():
+        return first.sub_(second)
+    return first - second
 
 
 def _normalize(band: Tensor, sigma: Tensor | float, weights: Tensor | Rows) -> Tensor:
@@ -50,7 +60,7 @@ def _normalize_derivative(
     return [direct.addcmul_(spread, torch.sign(band, out=if_eager(pull)), value=-1), *of_weights]
 
 
-def _trimmed(weights: Rows) -> Rows:
+def trimmed(weights: Rows) -> Rows:
     """The smallest centred kernel that holds every weight above zero."""
     used = [
         (abs(i - RADIUS), abs(j - RADIUS)) for i, row in enumerate(weights) for j, w in enumerate(row) if w
