@@ -15,6 +15,7 @@ hypothesis.settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the notebooks and scripts that tests start
 
 
 @pytest.fixture(autouse=True)

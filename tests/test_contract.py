@@ -390,15 +390,25 @@ class TestCompile:
         compiled = torch.compile(twin_of(name), fullgraph=True, backend="aot_eager")
         self.assert_agree(compiled, twin_of(name), *random_pair(3, 9, 8))
 
-    @pytest.mark.parametrize("name", ["nlpd-ycbcr", "adaptive", "weber"])
-    def test_the_default_compiler(self, make):
-        self.assert_agree(torch.compile(make(), fullgraph=True), make(), *random_pair(2, 3, 9, 8))
+    def test_the_default_compiler(self):
+        """All in one graph, since each call of the C++ compiler takes seconds."""
+        metrics = [tp.NLPD(color="ycbcr", levels=2), tp.AdaptiveDistortion(patch_size=3), tp.WeberDistance()]
 
-    @pytest.mark.parametrize("name", ["nlpd-ycbcr", "adaptive", "weber"])
-    def test_changing_shapes(self, make):
-        compiled = torch.compile(make(), fullgraph=True, backend="eager")
-        for shape in ((2, 3, 12, 14), (4, 3, 17, 13)):
+        def losses(prediction, target):
+            return torch.stack([metric(prediction, target).log() for metric in metrics])
+
+        self.assert_agree(torch.compile(losses, fullgraph=True), losses, *random_pair(2, 3, 9, 8))
+
+    @pytest.mark.parametrize("name", ["nlpd-ycbcr", "adaptive-learnable", "weber", "scielab"])
+    def test_dynamic_shapes(self, make):
+        compiled = torch.compile(make(), fullgraph=True, dynamic=True, backend="eager")
+        for shape in ((2, 3, 12, 14), (4, 3, 16, 18)):
             self.assert_agree(compiled, make(), *random_pair(*shape))
+
+    def test_one_tensor_as_both_images(self):
+        image = random_pair(3, 9, 8)[0].requires_grad_()
+        score = torch.compile(tp.WeberDistance(), fullgraph=True, backend="eager")(image, image)
+        assert score == 0 and not torch.autograd.grad(score, image)[0].any()
 
     def test_export(self, make):
         pair = random_pair(2, 3, 9, 8)

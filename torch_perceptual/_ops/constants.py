@@ -20,7 +20,7 @@ def _from_numbers(values: Any) -> Tensor:
 def constant(values: Hashable, like: Tensor, build: Callable[[Any], Tensor] = _from_numbers) -> Tensor:
     """`build(values)` with the type and device of `like`, sent to each device only once."""
     if torch.compiler.is_compiling():
-        return build(values).to(like.dtype).to(like.device)
+        return build(_pinned(values)).to(like.dtype).to(like.device)
     fake_mode = fake_mode_of(like)
     key = (build, values, like.dtype, like.device, fake_mode)
     if key not in _cache:
@@ -28,3 +28,10 @@ def constant(values: Hashable, like: Tensor, build: Callable[[Any], Tensor] = _f
         with torch.inference_mode(False), torch._C._DisableFuncTorch(), fake_mode or nullcontext():
             _cache[key] = build(values).to(like.dtype).to(like.device)
     return _cache[key]
+
+
+def _pinned(values: Any) -> Any:
+    """With dynamic shapes, the compiler makes symbols of our numbers too, and then fails on them."""
+    from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow to import
+
+    return tuple(_pinned(value) for value in values) if isinstance(values, tuple) else guard_scalar(values)

@@ -29,7 +29,7 @@ def with_derivative(
     """`function(*inputs)`, saving only the inputs for `derivative(upstream, *inputs)`."""
     if is_transformed() or not needs_gradient(*inputs):
         return function(*inputs)
-    return _ByHand.apply(function, lambda *given: (function(*given), ()), derivative, *inputs)
+    return _by_hand(function, lambda *given: (function(*given), ()), derivative, inputs)
 
 
 def with_gradients(
@@ -41,7 +41,17 @@ def with_gradients(
     """
     if is_transformed() or not needs_gradient(*inputs):
         return function(*inputs)
-    return _ByHand.apply(function, both, _chain_rule, *inputs)
+    return _by_hand(function, both, _chain_rule, inputs)
+
+
+def _by_hand(function: Any, forward: Any, backward: Any, inputs: Sequence[Tensor | None]) -> Tensor:
+    if torch.compiler.is_compiling():  # it refuses the same tensor twice
+        inputs = _aliases(inputs)
+    return _ByHand.apply(function, forward, backward, *inputs)
+
+
+def _aliases(inputs: Sequence[Tensor | None]) -> list[Any]:
+    return [x if x is None else x.view_as(x) for x in inputs]
 
 
 def _chain_rule(upstream: Tensor, *inputs_then_gradients: Any) -> Gradients:
@@ -80,8 +90,8 @@ class _ByHand(torch.autograd.Function):
                 return None, None, None, *ctx.derivative(upstream, *saved)
             with torch.enable_grad():
                 # Aliases keep the derivatives partial when one input was computed from another.
-                inputs = [x if x is None else x.view_as(x) for x in saved[: ctx.input_count]]
-                wanted = [x for x in inputs if x is not None and x.requires_grad]
+                inputs = _aliases(saved[: ctx.input_count])
+                wanted = [x for x in inputs if needs_gradient(x)]
                 value = ctx.function(*inputs)
                 found = iter(
                     torch.autograd.grad(value, wanted, upstream, create_graph=wants_graph, allow_unused=True)

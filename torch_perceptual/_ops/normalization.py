@@ -16,7 +16,7 @@ SIZE = 2 * RADIUS + 1
 
 
 def normalize(band: Tensor, sigma: Tensor | float, weights: Tensor | Rows) -> Tensor:
-    """`band / (sigma + conv2d(|band|, weights))` for 5×5 or `trimmed` weights, with zeros beyond the border."""
+    """`band / (sigma + conv2d(|band|, weights))`, for a 5×5 tensor of weights or `trimmed` numbers."""
     if isinstance(weights, Tensor):
         if is_eager() and band.stride(-2) < band.stride(-1):  # every other level is turned in memory
             return normalize(band.mT, sigma, weights.T).mT
