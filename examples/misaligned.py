@@ -16,7 +16,8 @@ from torch_perceptual.invariances import HorizontalShift, Intensity, VerticalShi
 
 
 def lab_mse(prediction: Tensor, target: Tensor) -> Tensor:
-    return F.mse_loss(kornia.color.rgb_to_lab(prediction.float()), kornia.color.rgb_to_lab(target))
+    prediction = prediction.float().clamp(min=-0.05)  # further down, the gradient of kornia 0.8 is NaN
+    return F.mse_loss(kornia.color.rgb_to_lab(prediction), kornia.color.rgb_to_lab(target))
 
 
 def against_spoiled(loss: Loss, prediction: Tensor, target: Tensor) -> Tensor:

@@ -34,8 +34,9 @@ def kornia_jacobians(image):
 
 
 def test_the_jacobian_equals_autograd_through_kornia():
+    # Below -0.055, the gradient of kornia 0.8 is NaN.
     image = torch.cat(
-        [1.6 * torch.rand(3, 4, 9) - 0.3, 0.1 * torch.rand(3, 4, 9), torch.zeros(3, 1, 9)], 1
+        [1.35 * torch.rand(3, 4, 9) - 0.05, 0.1 * torch.rand(3, 4, 9), torch.zeros(3, 1, 9)], 1
     ).double()
     columns = LabJacobian(image)(torch.eye(3, dtype=torch.float64)[..., None, None].expand(3, *image.shape))
     assert_close(columns.permute(2, 3, 1, 0), kornia_jacobians(image), rtol=1e-10, atol=1e-10)

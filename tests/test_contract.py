@@ -70,6 +70,8 @@ TWINS = {
     tp.SCIELAB: tp.functional.scielab,
 }
 
+IS_OLD_TORCH = torch.__version__ < "2.14"
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -349,6 +351,7 @@ class TestDevice:
             assert operators.devices == {"meta"}
 
     @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build")
+    @pytest.mark.skipif(IS_OLD_TORCH, reason="its fake CUDA tensors ask for a driver")
     @pytest.mark.parametrize("name", FROZEN)
     def test_fake_cuda_needs_no_copy_from_the_host(self, make):
         metric = make()
@@ -410,7 +413,9 @@ class TestCompile:
         score = torch.compile(tp.WeberDistance(), fullgraph=True, backend="eager")(image, image)
         assert score == 0 and not torch.autograd.grad(score, image)[0].any()
 
-    def test_export(self, make):
+    def test_export(self, make, name):
+        if IS_OLD_TORCH and name == "adaptive-own":
+            pytest.skip("it cannot export the jvp of a user's space")
         pair = random_pair(2, 3, 9, 8)
         self.assert_agree(
             torch.export.export(make(), random_pair(2, 3, 9, 8, seed=1)).module(), make(), *pair

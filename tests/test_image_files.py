@@ -118,8 +118,10 @@ def test_truncated_and_oversized_files_are_refused_by_name(name, tmp_path):
     path, samples = tmp_path / name, RNG.integers(0, 256, (40, 50, 3), np.uint8)
     if name == "a.npy":
         np.save(path, samples)
-    elif name.startswith("deep"):
-        imagecodecs.imwrite(path, samples.astype(np.uint16))
+    elif name == "deep.png":
+        path.write_bytes(imagecodecs.png_encode(samples.astype(np.uint16)))
+    elif name == "deep.tif":
+        tifffile.imwrite(path, samples.astype(np.uint16), photometric="rgb")
     else:
         Image.fromarray(samples).save(path)
     with pytest.raises(ValueError, match=f"{name}: 50×40 is over the limit of 1,999"):

@@ -36,22 +36,20 @@ def convolve(
     """`conv2d` or `conv_transpose2d` of every plane with the same 2-D kernel."""
     planes = image.reshape(1, -1, *image.shape[-2:])
     count = planes.shape[1]
-    # Only this entry point can refuse TF32 for one call; its 10 bits would drown small errors.
-    result = torch._convolution(
-        planes,
-        _repeated(kernel, (count, 1, len(kernel), len(kernel[0])), image),
-        None if bias is None else _repeated(bias, (count,), image),
-        (stride, stride),
-        padding,
-        (1, 1),
-        transposed,
-        output_padding,
-        count,
-        benchmark=False,
-        deterministic=torch.backends.cudnn.deterministic or torch.are_deterministic_algorithms_enabled(),
-        cudnn_enabled=torch.backends.cudnn.enabled,
-        allow_tf32=False,
-    )
+    weight = _repeated(kernel, (count, 1, len(kernel), len(kernel[0])), image)
+    biases = None if bias is None else _repeated(bias, (count,), image)
+    arguments = (planes, weight, biases, (stride, stride), padding, (1, 1), transposed, output_padding, count)
+    if image.is_meta:  # on torch 2.9 it lacks the other entry point
+        result = torch.convolution(*arguments)
+    else:
+        # Only this entry point can refuse TF32 for one call; its 10 bits would drown small errors.
+        result = torch._convolution(
+            *arguments,
+            benchmark=False,
+            deterministic=torch.backends.cudnn.deterministic or torch.are_deterministic_algorithms_enabled(),
+            cudnn_enabled=torch.backends.cudnn.enabled,
+            allow_tf32=False,
+        )
     return result.reshape(image.shape[:-2] + result.shape[-2:])
 
 

@@ -47,8 +47,8 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def broadcasts_to(shape: torch.Size, goal: tuple[int, ...]) -> bool:
-    pairs = zip(shape[::-1], goal[::-1], strict=False)
-    return len(shape) <= len(goal) and all(size == wanted or size == 1 for size, wanted in pairs)
+    extra = len(goal) - len(shape)
+    return extra >= 0 and all(size == goal[extra + dim] or size == 1 for dim, size in enumerate(shape))
 
 
 def reuse(operation: Callable[..., Tensor], spare: Tensor, *others: Any, **options: Any) -> Tensor:

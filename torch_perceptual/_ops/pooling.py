@@ -38,7 +38,7 @@ def _mean_square(values: Tensor) -> Tensor:
     if needs_gradient(values) or not is_eager() or 1 not in values.stride()[-2:]:
         return values.square().mean(_PIXELS)
     # Norms need no temporary image. Taken row by row, they also keep their digits.
-    norms = torch.linalg.vector_norm(values, dim=-1 if values.stride(-1) == 1 else -2)
+    norms = torch.linalg.vector_norm(values, dim=values.dim() - (1 if values.stride(-1) == 1 else 2))
     return norms.square().sum(-1) / values.shape[-2:].numel()
 
 
