@@ -77,6 +77,7 @@ def denoise(models: dict[str, nn.Module], clean: Tensor) -> dict[str, Tensor]:
     }
 
 
+@torch.compiler.disable  # its padding trips the compiler on channels-last images
 def ms_ssim_loss(prediction: Tensor, target: Tensor) -> Tensor:
     """piq's MS-SSIM on the three scales that fit into a 64-pixel crop. It refuses values outside [0, 1]."""
     import piq
