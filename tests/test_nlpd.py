@@ -53,11 +53,14 @@ def test_it_is_symmetric_and_keeps_the_triangle_inequality(height, width, color,
     assert distance(a, c) <= distance(a, b) + distance(b, c) + 1e-12
 
 
-@given(sizes, sizes, st.sampled_from([1, 7]), seeds)
-def test_hand_written_gradients_equal_autograd_at_any_size(height, width, batch, seed):
+@given(sizes, sizes, st.sampled_from([1, 7]), st.booleans(), st.booleans(), seeds)
+def test_hand_written_gradients_equal_autograd_at_any_size(height, width, batch, dense, turned, seed):
     prediction, target = random_pair(batch, 1, height, width, seed=seed)
-    expected = torch.func.grad(tp.NLPD(levels=3))(prediction.double(), target.double())
-    actual = value_and_gradient(tp.NLPD(levels=3), prediction, target)[1]
+    weights = np.random.default_rng(seed).random((3, 5, 5)) / 10
+    weights[:, 2, 2] = 0
+    metric = tp.NLPD(levels=3, neighbor_weights=weights if dense else None)
+    expected = torch.func.grad(metric)(prediction.double(), target.double())
+    actual = value_and_gradient(metric, prediction.mT.contiguous().mT if turned else prediction, target)[1]
     assert_close(actual.double(), expected, rtol=0, atol=1e-3 * expected.abs().max().item())
 
 
