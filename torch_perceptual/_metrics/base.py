@@ -142,7 +142,7 @@ class Metric(nn.Module):
         if self._is_exact_at_zero:
             return result
         # Through the difference, so that two infinities do not count as equal.
-        identical = reuse(torch.abs, prediction.detach() - target.detach()).amax((-3, -2, -1)) == 0
+        identical = reuse(torch.abs, prediction.detach() - target.detach()).sum((-3, -2, -1)) == 0
         return result.masked_fill(
             identical.reshape(identical.shape + (1,) * (result.dim() - identical.dim())), 0
         )

@@ -20,7 +20,7 @@ Rows = tuple[tuple[float, ...], ...]
 
 def launches_are_costly(image: Tensor) -> bool:
     """Whether few operations matter more than cheap ones. A compiler fuses them by itself."""
-    return image.device.type != "cpu" and is_eager() and image.numel() > 0
+    return not image.is_cpu and is_eager() and image.numel() > 0
 
 
 def convolve(

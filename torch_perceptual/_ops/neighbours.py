@@ -23,7 +23,7 @@ def neighbour_sum(
 ) -> Tensor:
     """`conv2d` of every plane with one centred kernel. The result may be written over `spare`."""
     down, across = len(weights) // 2, len(weights[0]) // 2
-    if _prefers_convolution(image, weights):
+    if filters.launches_are_costly(image) or (_fills_vectors(image) and _is_dense(weights)):
         return filters.convolve(image, weights, bias=bias, padding=(down, across))
     taps = [
         (i - down, j - across, weight)
@@ -59,13 +59,13 @@ def lagged_products(centre: Tensor, neighbour: Tensor, radius: int) -> Tensor:
     return torch.stack(sums).reshape(size, size)
 
 
-def _prefers_convolution(image: Tensor, weights: Tensor | Rows) -> bool:
-    if filters.launches_are_costly(image):
-        return True
-    if not (_HAS_ONEDNN and is_eager() and image.dtype == torch.float32):
-        return False
-    is_dense = isinstance(weights, Tensor) or sum(w != 0 for row in weights for w in row) >= _MANY_TAPS
-    return is_dense and math.prod(image.shape[:-2]) >= _MANY_PLANES
+def _is_dense(weights: Tensor | Rows) -> bool:
+    return isinstance(weights, Tensor) or sum(len(row) - row.count(0) for row in weights) >= _MANY_TAPS
+
+
+def _fills_vectors(image: Tensor) -> bool:
+    on_onednn = _HAS_ONEDNN and is_eager() and image.dtype == torch.float32
+    return on_onednn and math.prod(image.shape[:-2]) >= _MANY_PLANES
 
 
 def _padded(image: Tensor, down: int, across: int) -> Tensor:

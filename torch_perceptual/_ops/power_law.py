@@ -23,9 +23,10 @@ def measure_difference(prediction: Tensor, target: Tensor, exponent: Tensor | fl
 
 def _difference(prediction: Tensor, target: Tensor, exponent: Tensor | float, offset: float) -> Tensor:
     floor = max(offset, SMALLEST_FLOOR)
-    y, x = prediction.clamp(min=floor - offset), target.clamp(min=floor - offset)
-    below = reuse(torch.sub, prediction - y, target - x)
-    y, x = reuse(torch.add, y, offset), reuse(torch.add, x, offset)
+    # At the knee itself these share the slope, where two clamps would lose or double it.
+    knee = target.new_full((), floor - offset)
+    below = reuse(torch.sub, prediction.minimum(knee), target.minimum(knee))
+    y, x = (reuse(torch.add, image.maximum(knee), offset) for image in (prediction, target))
     # Working from the ratio makes equal pixels differ by exactly 0.
     above = reuse(torch.log, reuse(torch.div, y, x))
     if isinstance(exponent, Tensor) or exponent != 1:
