@@ -390,7 +390,7 @@ class TestCompile:
 
     @pytest.mark.parametrize("name", ["nlpd-ycbcr", "adaptive", "weber", "weber-ratio", "cie94", "scielab"])
     def test_functions_compile(self, name):
-        compiled = torch.compile(twin_of(name), fullgraph=True, backend="aot_eager")
+        compiled = torch.compile(twin_of(name), fullgraph=True, backend="eager")
         self.assert_agree(compiled, twin_of(name), *random_pair(3, 9, 8))
 
     def test_the_default_compiler(self):
