@@ -1,11 +1,13 @@
 """Checks of options. Each returns the option as plain, hashable Python values."""
 
 import math
+import os
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+PathLike = str | os.PathLike[str]
 
 
 def choice(name: str, value: T, allowed: Sequence[object]) -> T:
@@ -26,6 +28,13 @@ def integer(name: str, value: object, at_least: float = -math.inf) -> int:
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}; got {value!r}")
     return int(value)
+
+
+def odd_size(name: str, value: object, at_least: int) -> int:
+    size = integer(name, value, at_least)
+    if size % 2 == 0:
+        raise ValueError(f"{name} must be odd, to have a centre; got {size}")
+    return size
 
 
 def number(name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf) -> float:

@@ -63,15 +63,13 @@ def _score(batch: list[Loaded], metrics: Mapping[str, Scorer], device: torch.dev
         columns = None
     if columns is None:  # outside the handler, which keeps the failed attempt's tensors alive
         if len(batch) == 1:
-            return [Failure(batch[0].pair, f"{batch[0].pair.prediction}: out of memory on {device}")]
+            return [Failure(f"{batch[0].pair.prediction}: out of memory on {device}")]
         return [result for item in batch for result in _score([item], metrics, device)]
     results: list[Row | Failure] = []
     for item, *values in zip(batch, *columns, strict=True):
         scores = dict(zip(metrics, values, strict=True))
         if spoiled := [name for name, value in scores.items() if not math.isfinite(value)]:
-            results.append(
-                Failure(item.pair, f"{item.pair.prediction}: its {spoiled[0]} score is not finite")
-            )
+            results.append(Failure(f"{item.pair.prediction}: its {spoiled[0]} score is not finite"))
         else:
             results.append({**item.pair._asdict(), **scores})
     return results

@@ -13,13 +13,13 @@ from .. import _options
 from .._atomic import check_writable, replacing
 from .._files.pairs import Pair
 from .._files.ratings import Database, read_ratings
+from .._options import PathLike
 from .._terminal import track
 from . import agreement
 from .batching import default_batch_pixels, score_in_batches
 from .choices import Metrics, Scorer, named_metrics, pick_device
 from .loading import Failure, Loader
 from .rounded_luma import with_rounded_luma
-from .scoring import PathLike
 
 log = logging.getLogger(__name__)
 

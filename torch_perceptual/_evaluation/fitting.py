@@ -16,8 +16,8 @@ from .._files.folders import image_files
 from .._files.images import read_image
 from .._metrics.nlpd import NLPD, Color
 from .._ops.normalization import SIZE
+from .._options import PathLike
 from .._terminal import track
-from .scoring import PathLike
 
 log = logging.getLogger(__name__)
 

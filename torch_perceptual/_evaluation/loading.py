@@ -26,7 +26,6 @@ class Loaded(NamedTuple):
 
 
 class Failure(NamedTuple):
-    pair: Pair
     cause: str
 
 
@@ -77,16 +76,14 @@ class Loader:
 
     def _collect(self, pair: Pair, *futures: Future[Tensor]) -> Loaded | Failure:
         if causes := dict.fromkeys(str(future.exception()) for future in futures if future.exception()):
-            return Failure(pair, "; ".join(causes))
+            return Failure("; ".join(causes))
         prediction, target = (future.result() for future in futures)
         sizes = [f"{image.shape[-1]}×{image.shape[-2]}" for image in (prediction, target)]
         if prediction.shape != target.shape:
-            return Failure(
-                pair, f"{pair.prediction} is {sizes[0]}, but its target {pair.target} is {sizes[1]}"
-            )
+            return Failure(f"{pair.prediction} is {sizes[0]}, but its target {pair.target} is {sizes[1]}")
         if min(target.shape[-2:]) <= 2 * self.crop:
             return Failure(
-                pair, f"{pair.prediction}: cropping {self.crop} from each border leaves nothing of {sizes[0]}"
+                f"{pair.prediction}: cropping {self.crop} from each border leaves nothing of {sizes[0]}"
             )
         inside = slice(self.crop, -self.crop or None)
         return Loaded(pair, prediction[:, inside, inside], target[:, inside, inside])

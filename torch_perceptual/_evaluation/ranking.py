@@ -104,12 +104,12 @@ def _comparisons(evidence: Evidence, seed: int) -> tuple[np.ndarray, np.ndarray]
 def choose_strength(evidence: Evidence, folds: int, seed: int) -> float:
     """The strongest that does about as well as the best on unseen scenes, and harms no unseen database."""
     start = evidence.agreement(evidence.logs)
-    merits = {}
-    for strength in STRENGTHS:
-        by_scene = _held_out(evidence, evidence.folds(folds, seed), strength, seed)
-        by_database = _held_out(evidence, evidence.each_database(), strength, seed)
-        if (by_database >= start - _WORST_LOSS).all():
-            merits[strength] = by_scene.mean()
+    by_scene, by_database = evidence.folds(folds, seed), evidence.each_database()
+    merits = {
+        strength: _held_out(evidence, by_scene, strength, seed).mean()
+        for strength in STRENGTHS
+        if (_held_out(evidence, by_database, strength, seed) >= start - _WORST_LOSS).all()
+    }
     best = max(merits.values())
     enough = best - max(_AS_GOOD, _GAIN_TO_SPARE * (best - start.mean()))
     return next(strength for strength, merit in merits.items() if merit >= enough)

@@ -28,8 +28,7 @@ def mutual_information(images: Tensor | Iterable[Tensor], *, size: int = 11, bin
         `(size, size)`, with NaN at the centre, so that `.nanmean()` is the paper's summary.
     """
     _options.integer("bins", bins, at_least=2)
-    if _options.integer("size", size, at_least=3) % 2 == 0:
-        raise ValueError(f"size must be odd, to have a centre; got {size}")
+    _options.odd_size("size", size, at_least=3)
     given = [images] if isinstance(images, Tensor) else images
     arrays = [image.detach().cpu().float().numpy() for image in given if min(image.shape[-2:]) >= size]
     if not arrays or any(array.ndim < 2 or not np.isfinite(array).all() for array in arrays):

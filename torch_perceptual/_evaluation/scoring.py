@@ -1,7 +1,6 @@
 """Score image files."""
 
 import logging
-import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,16 +14,15 @@ from .._defaults import MAX_PIXELS
 from .._files.pairs import Pair, find_pairs
 from .._files.score_file import Row, ScoreFile, identity
 from .._metrics.base import Metric
+from .._options import PathLike
 from .._terminal import track
 from . import ranks
 from .batching import default_batch_pixels, score_in_batches
 from .choices import Metrics, Scorer, named_metrics, pick_device
-from .loading import Failure, Loader
+from .loading import Failure, Loaded, Loader
 from .rounded_luma import with_rounded_luma
 
 log = logging.getLogger(__name__)
-
-PathLike = str | os.PathLike[str]
 
 
 def score(
@@ -103,8 +101,10 @@ def score(
         for item, result in score_in_batches(load(share), scorers, chosen, budget):
             if isinstance(result, Failure):
                 yield None, result.cause
+            elif pictures and isinstance(item, Loaded):
+                yield result, _draw(item, scorers, chosen, pictures[item.pair])
             else:
-                yield result, _draw(item, scorers, chosen, pictures[item.pair]) if pictures else None
+                yield result, None
 
     with ranks.joined():
         pairs, pictures, rows = ranks.from_first(prepare)
@@ -142,7 +142,7 @@ def _identity_of(row: Row) -> Pair:
     return identity(row["prediction"], row["target"])
 
 
-def _draw(item: Any, scorers: dict[str, Scorer], device: torch.device, path: Path) -> str | None:
+def _draw(item: Loaded, scorers: dict[str, Scorer], device: torch.device, path: Path) -> str | None:
     """Returns what went wrong, since a picture that fails must not cost the score."""
     from .heat_maps import draw
 

@@ -17,12 +17,12 @@ from .._atomic import check_writable
 from .._files.pairs import Pair
 from .._files.ratings import Database, read_ratings
 from .._metrics.base import Metric
+from .._options import PathLike
 from .._terminal import track
 from .choices import named_metrics, parse_metric, pick_device
 from .correlation import score_all
 from .loading import Failure, Loader
 from .ranking import Evidence, choose_strength, fit_offsets
-from .scoring import PathLike
 
 log = logging.getLogger(__name__)
 
@@ -88,7 +88,7 @@ def tune(
         check_writable(Path(output), inputs=paths)
     databases = [read_ratings(path) for path in paths]
     pairs = [pair for database in databases for pair in database.pairs]
-    evidence = _measure(learner, databases, progress)
+    evidence = _measure(learner, databases, pairs, progress)
 
     def tuned_on(training: Evidence) -> tuple[Metric, float]:
         chosen = strength or choose_strength(training, folds, seed)
@@ -111,8 +111,7 @@ def tune(
     helped = bool(math.isfinite(chosen) and after.mean() > before.mean())
     if not helped:
         log.warning("tuning did not help on the validation scenes; keep the metric that you started from")
-    names = [database.name for database in databases]
-    by_name = [dict(zip(names, figures.tolist(), strict=True)) for figures in (before, after)]
+    by_name = [dict(zip(map(str, paths), figures.tolist(), strict=True)) for figures in (before, after)]
     return Tuning(tuned, by_name[0], by_name[1], chosen, helped)
 
 
@@ -142,8 +141,7 @@ class _Learner:
             yield (score + _SMALLEST_SCORE).log()
 
 
-def _measure(learner: _Learner, databases: list[Database], progress: bool) -> Evidence:
-    pairs = [pair for database in databases for pair in database.pairs]
+def _measure(learner: _Learner, databases: list[Database], pairs: list[Pair], progress: bool) -> Evidence:
     # By content, because databases share scenes and a copy must not validate its original.
     digests = {
         path: hashlib.sha256(Path(path).read_bytes()).hexdigest() for path in {pair.target for pair in pairs}

@@ -18,7 +18,6 @@ _LIVE_FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading"
 
 @dataclass
 class Database:
-    name: str
     pairs: list[Pair]
     ratings: np.ndarray
     higher_is_worse: bool
@@ -41,7 +40,6 @@ def read_ratings(path: Path) -> Database:
         database = _live(listing.parent)
     else:
         database = _tid(listing) if name == "mos_with_names.txt" else _table(listing)
-    database.name = str(path)
     if len(database.pairs) < _FEWEST_PAIRS:
         raise ValueError(
             f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}"
@@ -73,19 +71,14 @@ def _table(path: Path) -> Database:
         names = table.texts("dist_img")
         pairs = _located(path.parent / "images", names, table.texts("ref_img"))
         # KADID-10k calls its ratings dmos, yet higher is better.
-        return Database("", pairs, np.array(table.numbers("dmos")), False, _numbered_types(names))
+        return Database(pairs, np.array(table.numbers("dmos")), False, _numbered_types(names))
     if {"mos", "dmos"} <= table.columns.keys():
         raise ValueError(f"{path} has both a mos and a dmos column; keep the one to use")
     is_dmos = "dmos" in table.columns
     pairs = _located(path.parent, table.texts("distorted"), table.texts("reference"))
     types = [fold(kind) for kind in table.columns.get("distortion", table.columns.get("type", []))]
-    return Database(
-        "",
-        pairs,
-        np.array(table.numbers("dmos" if is_dmos else "mos")),
-        is_dmos,
-        types if any(types) else None,
-    )
+    ratings = np.array(table.numbers("dmos" if is_dmos else "mos"))
+    return Database(pairs, ratings, is_dmos, types if any(types) else None)
 
 
 def _tid(path: Path) -> Database:
@@ -101,7 +94,7 @@ def _tid(path: Path) -> Database:
     ratings = Table(path, {"mos": [row[0] for row in rows.values()]}, list(rows)).numbers("mos")
     references = [f"reference_images/{name.split('_')[0]}.bmp" for name in names]
     pairs = _located(path.parent, [f"distorted_images/{name}" for name in names], references)
-    return Database("", pairs, np.array(ratings), False, _numbered_types(names))
+    return Database(pairs, np.array(ratings), False, _numbered_types(names))
 
 
 def _live(folder: Path) -> Database:
@@ -132,7 +125,7 @@ def _live(folder: Path) -> Database:
     pairs = _located(
         folder, [entries[i][1] for i in kept], [f"refimgs/{str(references[i]).strip()}" for i in kept]
     )
-    return Database("", pairs, ratings[kept], True, [entries[i][0] for i in kept])
+    return Database(pairs, ratings[kept], True, [entries[i][0] for i in kept])
 
 
 def _located(folder: Path, distorted: list[str], references: list[str]) -> list[Pair]:

@@ -94,9 +94,7 @@ class AdaptiveDistortion(Metric):
                 f"invariances must be a list such as [invariances.Intensity()]; got {invariances!r}"
             )
         self.invariances = tuple(invariances)
-        self.patch_size = _options.integer("patch_size", patch_size, at_least=1)
-        if patch_size % 2 == 0:
-            raise ValueError(f"patch_size must be odd, to have a centre; got {patch_size}")
+        self.patch_size = _options.odd_size("patch_size", patch_size, at_least=1)
         self.tolerance = _options.number("tolerance", tolerance, above=0)
         self.space = (
             space if callable(space) else _options.choice("space", space, ("cielab", "srgb", "scielab"))

@@ -76,10 +76,13 @@ def weighted_sum(terms: Iterable[tuple[Tensor | float, Tensor]]) -> Tensor:
     return total
 
 
-def mirror(image: Tensor, dim: int, before: int, after: int) -> Tensor:
-    """Extend one axis as `b a | a b c`, however short it is."""
-    size = image.shape[dim]
-    return image.index_select(dim, mirrored(torch.arange(-before, size + after, device=image.device), size))
+def mirror(image: Tensor, margin: int) -> Tensor:
+    """Extend every side as `b a | a b c`, however small the image is."""
+    for dim in (-2, -1):
+        size = image.shape[dim]
+        index = torch.arange(-margin, size + margin, device=image.device)
+        image = image.index_select(dim, mirrored(index, size))
+    return image
 
 
 def mirrored(index: Tensor, size: int) -> Tensor:

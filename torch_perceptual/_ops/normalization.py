@@ -10,6 +10,7 @@ from .derivatives import Gradients, with_derivative
 from .filters import Rows
 from .modes import if_eager, is_eager, reuse_second
 from .neighbours import lagged_products, neighbour_sum
+from .sparse_filters import is_turned
 
 RADIUS = 2
 SIZE = 2 * RADIUS + 1
@@ -18,7 +19,7 @@ SIZE = 2 * RADIUS + 1
 def normalize(band: Tensor, sigma: Tensor | float, weights: Tensor | Rows) -> Tensor:
     """`band / (sigma + conv2d(|band|, weights))`, for a 5×5 tensor of weights or `trimmed` numbers."""
     if isinstance(weights, Tensor):
-        if is_eager() and band.stride(-2) < band.stride(-1):  # every other level is turned in memory
+        if is_eager() and is_turned(band):  # as every other level is
             return normalize(band.mT, sigma, weights.T).mT
         return with_derivative(_normalize, _normalize_derivative, band, sigma, weights)
     fixed: dict[str, Any] = {"sigma": sigma, "weights": weights}

@@ -46,18 +46,16 @@ def opponent_blur(xyz: Tensor, samples_per_degree: float) -> Tensor:
     """Blur relative XYZ as the eye does: colour more than lightness."""
     taps = constant(samples_per_degree, xyz, _gaussian_taps)
     radius = taps.shape[1] // 2
-    planes = mix(_SPLIT, mirror(mirror(xyz, -2, radius, radius), -1, radius, radius))
+    planes = mix(_SPLIT, mirror(xyz, radius))
     (blurred,) = linear(
-        lambda x: (_separable(x, taps, 0),), lambda x: (_separable(x, taps, 2 * radius),), planes
+        lambda x: (_separable(x, taps),), lambda x: (_separable(F.pad(x, (2 * radius,) * 4), taps),), planes
     )
     return mix(_MERGE, blurred)
 
 
-def _separable(image: Tensor, taps: Tensor, padding: int) -> Tensor:
-    """Filter each channel with its own symmetric taps, after `padding` zeros on every side."""
-    planes = F.pad(image, (padding,) * 4).reshape(
-        -1, len(taps), *(size + 2 * padding for size in image.shape[-2:])
-    )
+def _separable(image: Tensor, taps: Tensor) -> Tensor:
+    """Filter each channel with its own symmetric taps, without padding."""
+    planes = image.reshape(-1, *image.shape[-3:])
     if image.device.type == "cpu" and image.dtype == torch.float32:
         planes = planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)  # ten times as fast
     for kernel in (taps[:, None, :, None], taps[:, None, None, :]):

@@ -30,9 +30,14 @@ def resample(image: Tensor, matrix: Matrix, size: Size, *, transposed: bool = Fa
         return image
     # Only whole rows are added quickly, so the planes are turned in between. They stay turned in
     # memory until the next call turns them back.
-    if image.stride(-2) < image.stride(-1):
+    if is_turned(image):
         return _resample_and_turn(image.mT, matrix, transposed, size[1], size[0])
     return _resample_and_turn(image, matrix, transposed, *size).mT
+
+
+def is_turned(image: Tensor) -> bool:
+    """Whether it lies in memory column by column."""
+    return image.stride(-2) < image.stride(-1)
 
 
 def _resample_and_turn(image: Tensor, matrix: Matrix, transposed: bool, height: int, width: int) -> Tensor:
