@@ -14,8 +14,8 @@ from PIL import Image
 from skimage import data
 
 import torch_perceptual as tp
-from torch_perceptual._evaluation.loading import Loader
 from torch_perceptual._files.pairs import find_pairs
+from torch_perceptual._scoring.prefetch import Loader
 
 
 def write_pairs(root: Path, count: int, side: int) -> None:

@@ -9,7 +9,7 @@ from images import random_pair, write_image
 from scipy import optimize, stats
 
 import torch_perceptual as tp
-from torch_perceptual._evaluation import agreement
+from torch_perceptual._agreement import statistics as agreement
 from torch_perceptual._files.ratings import read_ratings
 
 # scene, type and strength of each pair; larger errors are rated worse, but not always

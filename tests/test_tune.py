@@ -9,7 +9,7 @@ from images import photograph, write_image
 from training import Trainer
 
 import torch_perceptual as tp
-from torch_perceptual._evaluation.ranking import Evidence, choose_strength
+from torch_perceptual._fitting.validation import Evidence, choose_strength
 
 OBSERVER = tp.NLPD(levels=3, level_weights=[0.3, 2, 1])
 

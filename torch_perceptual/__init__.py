@@ -33,30 +33,30 @@ _HOMES = {
     "Metric": "_metrics.base",
     "WeberDistance": "_metrics.weber",
     "WeberRatio": "_metrics.weber",
-    "load": "_metrics.loading",
+    "load": "_metrics.registry",
     "read_image": "_files.images",
-    "correlate": "_evaluation.correlation",
-    "fit": "_evaluation.fitting",
-    "mutual_information": "_evaluation.redundancy",
-    "score": "_evaluation.scoring",
-    "tune": "_evaluation.tuning",
+    "correlate": "_agreement.report",
+    "fit": "_fitting.from_images",
+    "mutual_information": "_fitting.redundancy",
+    "score": "_scoring.run",
+    "tune": "_fitting.from_ratings",
 }
 
 if TYPE_CHECKING:
     from . import calibration, functional, invariances
-    from ._evaluation.correlation import correlate
-    from ._evaluation.fitting import fit
-    from ._evaluation.redundancy import mutual_information
-    from ._evaluation.scoring import score
-    from ._evaluation.tuning import tune
+    from ._agreement.report import correlate
     from ._files.images import read_image
+    from ._fitting.from_images import fit
+    from ._fitting.from_ratings import tune
+    from ._fitting.redundancy import mutual_information
     from ._metrics.adaptive import AdaptiveDistortion
     from ._metrics.base import Metric
     from ._metrics.delta_e import DeltaE
-    from ._metrics.loading import load
     from ._metrics.nlpd import NLPD
+    from ._metrics.registry import load
     from ._metrics.scielab import SCIELAB
     from ._metrics.weber import WeberDistance, WeberRatio
+    from ._scoring.run import score
 else:
 
     def __getattr__(name: str) -> object:

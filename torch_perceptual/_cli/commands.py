@@ -105,7 +105,7 @@ def score(
       torchrun --nproc-per-node 4 -m torch_perceptual score pairs.csv -o scores.csv
     """
     with _reporting("interrupted; add --resume to score the rest" if output else "interrupted"):
-        from .._evaluation.ranks import is_first
+        from .._scoring.distributed import is_first
         from . import summaries
 
         names = list(dict.fromkeys(metric or ["nlpd"]))
@@ -182,7 +182,7 @@ def fit(
       torch-perceptual fit micrographs/ -o weights.json
     """
     with _reporting():
-        from .._evaluation.fitting import list_images
+        from .._fitting.from_images import list_images
         from . import summaries
 
         paths = list_images(images)

@@ -21,7 +21,7 @@ from .._files.score_file import Row, csv_line
 from .._terminal import console, literal
 
 if TYPE_CHECKING:
-    from .._evaluation.tuning import Tuning
+    from .._fitting.from_ratings import Tuning
 
 _WORST_SHOWN = 5
 _SAMPLE_IMAGES, _SAMPLE_SIDE = 24, 768

@@ -8,10 +8,10 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from images import formula_pair, write_folders
+from torch_perceptual._evaluation.tuning import Tuning
 
 import torch_perceptual as tp
 from torch_perceptual import invariances as inv
-from torch_perceptual._evaluation.tuning import Tuning
 from torch_perceptual.torchmetrics import MeanScore
 
 torch.manual_seed(0)

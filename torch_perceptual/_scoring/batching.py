@@ -9,7 +9,7 @@ import torch
 from .._files.score_file import Row
 from .._metrics.base import Metric
 from .choices import Scorer
-from .loading import Failure, Loaded
+from .prefetch import Failure, Loaded
 
 _MOST_PAIRS = 256  # tiny images would otherwise wait long before they reach the disk
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import invariances
 from .._metrics.base import Metric
-from .._metrics.loading import METRICS, load
+from .._metrics.registry import METRICS, load
 from .._weights_file import INVARIANCES
 
 Scorer = Callable[[Tensor, Tensor], Tensor]

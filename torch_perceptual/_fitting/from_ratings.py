@@ -13,16 +13,16 @@ import torch
 from torch import Tensor, nn
 
 from .. import _options
+from .._agreement.report import score_all
 from .._atomic import check_writable
 from .._files.pairs import Pair
 from .._files.ratings import Database, read_ratings
 from .._metrics.base import Metric
 from .._options import PathLike
+from .._scoring.choices import named_metrics, parse_metric, pick_device
+from .._scoring.prefetch import Failure, Loader
 from .._terminal import track
-from .choices import named_metrics, parse_metric, pick_device
-from .correlation import score_all
-from .loading import Failure, Loader
-from .ranking import Evidence, choose_strength, fit_offsets
+from .validation import Evidence, choose_strength, fit_offsets
 
 log = logging.getLogger(__name__)
 

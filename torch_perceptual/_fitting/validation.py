@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special, stats
 
-from .agreement import spearman
+from .._agreement.statistics import spearman
 
 STRENGTHS = (math.inf, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003)  # the first means no tuning
 _LARGEST_OFFSET = 0.9  # the line holds that far, and no weight can vanish

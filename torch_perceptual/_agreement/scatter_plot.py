@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from .._atomic import check_writable, replacing
 from .._files.ratings import Database
 from .._terminal import printable
-from .agreement import Logistic
+from .statistics import Logistic
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
 

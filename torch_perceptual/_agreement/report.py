@@ -14,12 +14,12 @@ from .._atomic import check_writable, replacing
 from .._files.pairs import Pair
 from .._files.ratings import Database, read_ratings
 from .._options import PathLike
+from .._scoring.batching import default_batch_pixels, score_in_batches
+from .._scoring.choices import Metrics, Scorer, named_metrics, pick_device
+from .._scoring.prefetch import Failure, Loader
+from .._scoring.rounded_luma import with_rounded_luma
 from .._terminal import track
-from . import agreement
-from .batching import default_batch_pixels, score_in_batches
-from .choices import Metrics, Scorer, named_metrics, pick_device
-from .loading import Failure, Loader
-from .rounded_luma import with_rounded_luma
+from . import statistics
 
 log = logging.getLogger(__name__)
 
@@ -107,7 +107,7 @@ def score_all(
 
 def _report(name: str, scores: np.ndarray, database: Database, resamples: int, seed: int) -> dict[str, Any]:
     badness, scenes = database.badness, database.scenes
-    curve = agreement.fit_logistic(scores, badness)
+    curve = statistics.fit_logistic(scores, badness)
     if np.ptp(scores) == 0:
         log.error("%s: its scores are constant, so they cannot correlate with anything", name)
     elif curve is None:
@@ -117,15 +117,15 @@ def _report(name: str, scores: np.ndarray, database: Database, resamples: int, s
             len(set(scores)),
         )
 
-    def measure(indices: np.ndarray) -> agreement.Statistics:
-        return agreement.statistics(scores[indices], badness[indices], curve)
+    def measure(indices: np.ndarray) -> statistics.Statistics:
+        return statistics.statistics(scores[indices], badness[indices], curve)
 
     types = np.array(database.distortions or [], dtype=str)
     groups = {str(kind): np.flatnonzero(types == kind) for kind in np.unique(types) if kind}
     sign = 1 if database.higher_is_worse else -1
     return {
         **measure(np.arange(len(scores))),
-        "intervals": agreement.intervals(measure, scenes, resamples, seed),
+        "intervals": statistics.intervals(measure, scenes, resamples, seed),
         "by_distortion": {
             kind: {**measure(indices), "pairs": len(indices)} for kind, indices in groups.items()
         },

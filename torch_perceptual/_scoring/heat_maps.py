@@ -14,7 +14,7 @@ from .._atomic import replacing
 from .._files.pairs import Pair, fold
 from .._metrics.base import Metric
 from .._terminal import printable
-from .loading import Loaded
+from .prefetch import Loaded
 
 _LONGEST_SIDE = 1024
 

@@ -16,10 +16,10 @@ from .._files.score_file import Row, ScoreFile, identity
 from .._metrics.base import Metric
 from .._options import PathLike
 from .._terminal import track
-from . import ranks
+from . import distributed
 from .batching import default_batch_pixels, score_in_batches
 from .choices import Metrics, Scorer, named_metrics, pick_device
-from .loading import Failure, Loaded, Loader
+from .prefetch import Failure, Loaded, Loader
 from .rounded_luma import with_rounded_luma
 
 log = logging.getLogger(__name__)
@@ -106,12 +106,12 @@ def score(
             else:
                 yield result, None
 
-    with ranks.joined():
-        pairs, pictures, rows = ranks.from_first(prepare)
+    with distributed.joined():
+        pairs, pictures, rows = distributed.from_first(prepare)
         is_resumed, remaining = bool(rows), _remaining(pairs, rows)
-        is_first = ranks.is_first()
+        is_first = distributed.is_first()
         for row, problem in track(
-            ranks.shared_map(work, remaining), "Scoring", len(remaining), progress and is_first
+            distributed.shared_map(work, remaining), "Scoring", len(remaining), progress and is_first
         ):
             if problem and is_first:
                 log.error("%s", problem)

@@ -1,1 +1,0 @@
-"""Scoring files, comparing metrics with people, and fitting weights."""

@@ -1,0 +1,1 @@
+"""Weights from images or from ratings."""

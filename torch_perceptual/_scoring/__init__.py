@@ -1,0 +1,1 @@
+"""From files to scores: decoding ahead, batching, ranks, maps and resuming."""
