@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
+from networks import Denoiser
 from results import details, judge, side_by_side, table
 from torch import Tensor, nn
 from training import (
@@ -20,22 +21,6 @@ from training import (
 )
 
 NOISE = 25 / 255
-
-
-class Denoiser(nn.Module):
-    """A 3×3 blur, corrected by four convolutions at half resolution."""
-
-    def __init__(self, width: int = 32) -> None:
-        super().__init__()
-        layers: list[nn.Module] = [nn.PixelUnshuffle(2)]
-        for inputs in (12, width, width):
-            layers += [nn.Conv2d(inputs, width, 3, padding=1), nn.ReLU()]
-        self.layers = nn.Sequential(*layers, nn.Conv2d(width, 12, 3, padding=1), nn.PixelShuffle(2))
-
-    def forward(self, noisy: Tensor) -> Tensor:
-        blurred = F.avg_pool2d(noisy, 3, stride=1, padding=1, count_include_pad=False)
-        # Amplified detail lets the network learn within a few hundred steps.
-        return blurred + self.layers(8 * (noisy - blurred) + noisy - 0.5) / 8
 
 
 def add_noise(clean: Tensor) -> Tensor:

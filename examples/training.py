@@ -88,6 +88,9 @@ class Trainer:
     autocast: bool = False
     compile: bool = False
     rank: int = 0
+    crops: int = 8
+    side: int = 64
+    quiet: bool = False
 
     @classmethod
     def start(cls, images: list[Tensor], options: argparse.Namespace) -> "Trainer":
@@ -102,9 +105,9 @@ class Trainer:
         atexit.register(dist.destroy_process_group)
         return cls(images, device, options.autocast, options.compile, dist.get_rank())
 
-    def batch(self, count: int = 8, size: int = 64) -> Tensor:
-        crop = v2.Compose([v2.RandomCrop(size, pad_if_needed=True), v2.RandomHorizontalFlip()])
-        chosen = torch.randint(len(self.images), (count,)).tolist()
+    def batch(self, count: int | None = None) -> Tensor:
+        crop = v2.Compose([v2.RandomCrop(self.side, pad_if_needed=True), v2.RandomHorizontalFlip()])
+        chosen = torch.randint(len(self.images), (count or self.crops,)).tolist()
         return torch.stack([crop(self.images[index]) for index in chosen]).to(self.device)
 
     def train(
@@ -129,7 +132,8 @@ class Trainer:
             optimizer, lambda s: min((s + 1) / 20, 1, 2 - 2 * s / steps)
         )
         torch.manual_seed(1000 * seed + self.rank)
-        for _ in track(range(steps), f"{label:<24}", console=Console(stderr=True), disable=self.rank > 0):
+        is_hidden = self.quiet or self.rank > 0
+        for _ in track(range(steps), f"{label:<24}", console=Console(stderr=True), disable=is_hidden):
             with torch.autocast(self.device.type, torch.bfloat16, enabled=self.autocast):
                 loss = objective(network, self.batch())
             optimizer.zero_grad()

@@ -5,8 +5,8 @@ import pytest
 import torch
 from typer.testing import CliRunner
 
+import torch_perceptual as tp
 from torch_perceptual._cli import app
-from torch_perceptual._ops import filters, modes
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
@@ -23,13 +23,11 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=["cpu path", "gpu path"])
-def filter_path(request, monkeypatch):
-    """Run a test twice on the CPU, once with the operations that a GPU would get."""
-    if request.param == "gpu path":
-        monkeypatch.setattr(
-            filters, "launches_are_costly", lambda image: modes.is_eager() and image.numel() > 0
-        )
+@pytest.fixture(params=["auto", "reference"])
+def backend(request):
+    """Run a test with the kernels wherever they apply, and without them."""
+    with tp.backend(request.param):
+        yield request.param
 
 
 @pytest.fixture

@@ -4,6 +4,17 @@ import skimage.data
 import torch
 from PIL import Image
 
+# The setting of the general NLPD that `reference-values.json` has values for.
+_BOX = [[(0 < i < 4 and 0 < j < 4) / 9 for j in range(5)] for i in range(5)]
+STARTING_POINT = {
+    "color": "ycbcr",
+    "divisor": "shared",
+    "sigmas": [0.012] * 5 + [0.3],
+    "neighbor_weights": [_BOX] * 5 + [[[0] * 5] * 5],
+    "level_weights": [0.08, 0.33, 0.16, 0.13, 0.20, 0.10],
+    "chroma_weight": [0.05, 0.1, 0.2, 0.35, 0.6, 1],
+}
+
 
 def formula_pair(height, width, dark=False):
     """The prediction and target that `reference-values.json` defines."""

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torch_perceptual as tp
 from torch_perceptual import invariances as inv
 from torch_perceptual._ops.colour import LabJacobian, srgb_to_xyz, xyz_to_lab
-from torch_perceptual._ops.opponent_blur import opponent_blur
+from torch_perceptual._ops.opponent_blur import gaussian_taps, opponent_blur
 
 BUILT_IN = [
     inv.Intensity(),
@@ -138,7 +138,7 @@ def own_space(image):
     [
         ("cielab", kornia.color.rgb_to_lab),
         ("srgb", lambda image: 100 * image / 3**0.5),
-        ("scielab", lambda image: xyz_to_lab(opponent_blur(srgb_to_xyz(image), 23))),
+        ("scielab", lambda image: xyz_to_lab(opponent_blur(srgb_to_xyz(image), gaussian_taps(23)))),
         (kornia.color.rgb_to_luv, kornia.color.rgb_to_luv),
         (own_space, own_space),
     ],

@@ -39,7 +39,19 @@ METRICS = {
     "nlpd-ycbcr": partial(tp.NLPD, color="ycbcr", levels=3),
     "nlpd-channels-plain": partial(tp.NLPD, color="channels", normalize=False, levels=2),
     "nlpd-learnable": partial(tp.NLPD, color="ycbcr", learnable=True, levels=2),
+    "nlpd-general-learnable": partial(
+        tp.NLPD,
+        color="ycbcr",
+        levels=2,
+        learnable=True,
+        divisor="shared",
+        level_exponent=0.6,
+        neighbor_weights=torch.full((2, 5, 5), 0.04),
+        chroma_weight=[0.1, 0.5],
+        contrast_weight=2,
+    ),
     "adaptive": tp.AdaptiveDistortion,
+    "adaptive-many": partial(tp.AdaptiveDistortion, invariances=EVERY_INVARIANCE, patch_size=5),
     "adaptive-learnable": partial(tp.AdaptiveDistortion, learnable=True, patch_size=3),
     "adaptive-srgb-many": partial(
         tp.AdaptiveDistortion, invariances=EVERY_INVARIANCE, space="srgb", patch_size=3
@@ -60,6 +72,17 @@ METRICS = {
 }
 LEARNABLE = [name for name in METRICS if "learnable" in name]
 FROZEN = [name for name in METRICS if name not in LEARNABLE]
+WITHOUT_KERNEL = [
+    *(
+        "adaptive-srgb-many",
+        "adaptive-scielab",
+        "adaptive-own",
+        "weber-learnable",
+        "weber-own",
+        "weber-ratio",
+    ),
+    *("cie76", "cie94", "ciede2000", "scielab"),
+]
 ANY_CHANNELS = [name for name in METRICS if "weber" in name or "channels" in name]
 TWINS = {
     tp.NLPD: tp.functional.nlpd,
@@ -81,7 +104,9 @@ def name(request):
 
 
 @pytest.fixture
-def make(name):
+def make(name, backend):
+    if backend == "reference" and name in WITHOUT_KERNEL:
+        pytest.skip("it has only the reference, which the other backend runs too")
     return partial(METRICS[name], reduction="none")
 
 
@@ -97,7 +122,7 @@ def assert_same(actual, expected, rtol=1e-4):
 
 class TestShapes:
     @pytest.mark.parametrize("size", [(1, 1), (1, 7), (6, 1), (2, 2), (3, 5), (16, 33)])
-    def test_any_size(self, make, size, filter_path):
+    def test_any_size(self, make, size):
         prediction, target = random_pair(3, 3, *size)
         actual = value_and_gradient(make(), prediction, target)
         expected = value_and_gradient(make(), prediction.double(), target.double())
@@ -119,7 +144,7 @@ class TestShapes:
         assert_same(make()(*views), make()(*(view.contiguous() for view in views)))
         assert_close(views, before, rtol=0, atol=0)
 
-    def test_empty_batch_is_as_in_torch_nn(self, make, filter_path):
+    def test_empty_batch_is_as_in_torch_nn(self, make):
         empty = torch.zeros(0, 3, 8, 8)
         scores, gradient = value_and_gradient(make(), empty, empty)
         assert scores.shape == (0,) and gradient.shape == empty.shape
@@ -156,7 +181,8 @@ class TestChannels:
     def test_other_counts(self, make, name):
         pair = random_pair(8, 9, 3)
         if name in ANY_CHANNELS:
-            assert make()(*pair) > 0
+            with pytest.warns(UserWarning, match="8 channels.*movedim"):
+                assert make()(*pair) > 0
         else:
             with pytest.raises(ValueError, match=r"\(8, 9, 3\).*Permute"):
                 make()(*pair)
@@ -167,7 +193,7 @@ class TestChannels:
 
 
 class TestIndependence:
-    def test_alone_and_in_a_batch(self, make, filter_path):
+    def test_alone_and_in_a_batch(self, make):
         prediction, target = random_pair(8, 3, 17, 12)
         scores, gradients = value_and_gradient(make(), prediction, target)
         score, gradient = value_and_gradient(make(), prediction[5], target[5])
@@ -189,7 +215,7 @@ class TestIndependence:
 
 class TestZero:
     @pytest.mark.parametrize("broadcast", [False, True])
-    def test_identical_pair_in_a_batch(self, make, broadcast, filter_path):
+    def test_identical_pair_in_a_batch(self, make, broadcast):
         prediction, target = random_pair(9, 3, 19, 21)
         prediction[4] = target[4]
         target = target[4] if broadcast else target
@@ -210,7 +236,7 @@ class TestGradients:
         colours = [[v] * 3 for v in (0, 1, 0.5, 0.04045, knee_of_lab, 1e-30)] + torch.eye(3).tolist()
         flat = torch.tensor(colours)[..., None, None].expand(-1, 3, 6, 7)
         images = torch.cat([flat, torch.rand(1, 3, 6, 7).round()])
-        prediction, target = images[:, None].clone().requires_grad_(), images.clone().requires_grad_()
+        prediction, target = images[:, None].clone().requires_grad_(), images[None].clone().requires_grad_()
         metric = make()
         for result in (metric(prediction, target), metric.distortion_map(prediction, target)):
             gradients = torch.autograd.grad(result.sum(), [prediction, target, *metric.parameters()])
@@ -226,7 +252,7 @@ class TestGradients:
 
     @pytest.mark.parametrize("masked", [False, True])
     @pytest.mark.parametrize("trains_target", [False, True])
-    def test_first_and_second_derivatives(self, make, masked, trains_target, filter_path):
+    def test_first_and_second_derivatives(self, make, masked, trains_target):
         prediction, target = random_pair(2, 3, 5, 6, dtype=torch.float64)
         loss = partial(make(), mask=torch.rand(5, 6).round(decimals=1) if masked else None)
         pair = prediction.requires_grad_(), target[0].requires_grad_(trains_target)
@@ -254,7 +280,7 @@ class TestGradients:
         assert_close(slope, (value_and_gradient(make(), prediction, target)[1] * tangent).sum())
 
     @pytest.mark.parametrize("batch", [1, 6])
-    def test_batched_and_repeated_backward(self, make, batch, filter_path):
+    def test_batched_and_repeated_backward(self, make, batch):
         prediction, target = random_pair(batch, 3, 5, 6)
         loss = partial(make(), target=target)
         jacobian = partial(torch.autograd.functional.jacobian, loss, prediction)
@@ -327,7 +353,7 @@ class TestLikelyMistakes:
         metric = make()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            metric(255 * prediction, target + 0.3)
+            metric(20 * prediction - 10, target + 0.3)
             metric(prediction, 255 * target)
         assert not caught
 
@@ -463,7 +489,7 @@ class TestLearnable:
         assert_close(make()(*pair), make(learnable=False)(*pair), rtol=1e-13, atol=0)
 
     @pytest.mark.parametrize("batch", [1, 6])
-    def test_gradients_of_the_weights(self, make, batch, filter_path):
+    def test_gradients_of_the_weights(self, make, batch):
         pair, metric = random_pair(batch, 3, 9, 8), make(reduction="sum")
         weights = dict(metric.named_parameters())
         doubles = tuple(image.double() for image in pair)
@@ -559,7 +585,12 @@ class TestErrors:
             (tp.NLPD, {"color": "rgb"}),
             (tp.NLPD, {"normalize": "no"}),
             (tp.NLPD, {"sigmas": [0.1]}),
-            (tp.NLPD, {"neighbor_weights": torch.ones(6, 5, 5)}),
+            (tp.NLPD, {"neighbor_weights": -torch.ones(6, 5, 5)}),
+            (tp.NLPD, {"preset": "best"}),
+            (tp.NLPD, {"divisor": "target"}),
+            (tp.NLPD, {"level_exponent": 0}),
+            (tp.NLPD, {"chroma_weight": [0.1, 0.2]}),
+            (tp.NLPD, {"contrast_weight": 1}),
             (tp.AdaptiveDistortion, {"patch_size": 4}),
             (tp.AdaptiveDistortion, {"tolerance": float("nan")}),
             (tp.AdaptiveDistortion, {"space": "hsv"}),

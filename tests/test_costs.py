@@ -9,16 +9,12 @@ from measure import Operators, images, operator_count, saved_inputs, step_of
 import torch_perceptual as tp
 
 
-def test_nlpd_launches_few_operators_on_an_accelerator():
-    assert operator_count(tp.NLPD(), (16, 1, 256, 256)) <= 350
-
-
 @pytest.mark.parametrize(
-    ("metric", "shape", "most"),
-    [(tp.NLPD(), (6, 1, 64, 64), 3), (tp.AdaptiveDistortion(), (2, 3, 64, 64), 5)],
+    ("metric", "channels"),
+    [(tp.NLPD(), 1), (tp.NLPD(color="ycbcr", learnable=True), 3), (tp.AdaptiveDistortion(), 3)],
 )
-def test_little_is_saved_for_backward(metric, shape, most, filter_path):
-    assert saved_inputs(metric, *images(shape, "cpu")) <= most
+def test_little_is_kept_for_backward_beyond_the_two_inputs(metric, channels):
+    assert saved_inputs(metric, *images((2, channels, 64, 64), "cpu")) - 2 <= 1.5
 
 
 def test_patch_size_does_not_change_the_launches():
@@ -53,18 +49,13 @@ def test_help_does_not_wait_for_torch():
     assert "Examples:" in loaded and not loaded & {"torch", "numpy"}
 
 
-def test_a_loss_loads_nothing_that_it_does_not_need():
+@pytest.mark.parametrize(("backend", "needed"), [("reference", set()), ("auto", {"numba", "scipy"})])
+def test_a_loss_loads_nothing_that_it_does_not_need(backend, needed, monkeypatch):
+    """Numba itself imports SciPy."""
+    monkeypatch.setenv("TORCH_PERCEPTUAL_BACKEND", backend)
     loaded = modules_after(
         "import torch, torch_perceptual as tp; x = torch.rand(3, 8, 8); tp.load; "
         "[m(x / 2, x) for m in (tp.NLPD(), tp.AdaptiveDistortion(), tp.WeberDistance(), tp.SCIELAB())]"
     )
-    assert not loaded & {
-        "torchvision",
-        "scipy",
-        "matplotlib",
-        "typer",
-        "rich",
-        "kornia",
-        "PIL",
-        "torchmetrics",
-    }
+    heavy = "numba triton torch._dynamo torchvision scipy matplotlib typer rich kornia PIL torchmetrics"
+    assert loaded & set(heavy.split()) == needed

@@ -1,9 +1,10 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
-from images import formula_mask, formula_pair
+from images import STARTING_POINT, formula_mask, formula_pair
 
 import torch_perceptual as tp
 
@@ -11,18 +12,20 @@ REFERENCE = json.loads((Path(__file__).parent / "reference-values.json").read_te
 METRICS = {
     "nlpd": tp.NLPD,
     "nlpd_extensions": tp.NLPD,
+    "nlpd_general": partial(tp.NLPD, **STARTING_POINT),
+    "display_nlpd": None,
     "scielab": tp.SCIELAB,
     "adaptive": tp.AdaptiveDistortion,
     "adaptive_extensions": tp.AdaptiveDistortion,
     "weber": tp.WeberDistance,
     "weber_ratio": tp.WeberRatio,
 }
-CASES = [(group, case) for group in REFERENCE if group != "images" for case in REFERENCE[group]["cases"]]
+CASES = [(group, case) for group in REFERENCE if METRICS.get(group) for case in REFERENCE[group]["cases"]]
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize(("group", "case"), CASES)
-def test_reference_value(group, case, dtype, filter_path):
+def test_reference_value(group, case, dtype, backend):
     options = dict(case)
     size = options.pop("height"), options.pop("width")
     prediction, target = (image.to(dtype) for image in formula_pair(*size, options.pop("dark", False)))

@@ -13,6 +13,7 @@ __all__ = [
     "Metric",
     "WeberDistance",
     "WeberRatio",
+    "backend",
     "calibration",
     "correlate",
     "fit",
@@ -33,6 +34,7 @@ _HOMES = {
     "Metric": "_metrics.base",
     "WeberDistance": "_metrics.weber",
     "WeberRatio": "_metrics.weber",
+    "backend": "_kernels.choice",
     "load": "_metrics.registry",
     "read_image": "_files.images",
     "correlate": "_agreement.report",
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
     from ._fitting.from_images import fit
     from ._fitting.from_ratings import tune
     from ._fitting.redundancy import mutual_information
+    from ._kernels.choice import backend
     from ._metrics.adaptive import AdaptiveDistortion
     from ._metrics.base import Metric
     from ._metrics.delta_e import DeltaE

@@ -62,18 +62,7 @@ def numbers(name: str, values: Any, shape: tuple[int | None, ...], **bounds: flo
     return tuple(numbers(name, value, shape[1:], **bounds) for value in values)
 
 
-def per_channel(name: str, values: Any, **bounds: float) -> Any:
-    """One number for all channels, or a tuple with one for each."""
+def one_or_each(name: str, values: Any, count: int | None = None, **bounds: float) -> Any:
+    """One number for all, or a tuple with one for each."""
     values = values.tolist() if hasattr(values, "tolist") else values
-    return numbers(name, values, (None,) if isinstance(values, (list, tuple)) else (), **bounds)
-
-
-def value_range(value: Any) -> float | tuple[float, float] | None:
-    if value is None:
-        return None
-    if not isinstance(value, (list, tuple)):
-        return number("data_range", value, above=0)
-    low, high = numbers("data_range", value, (2,))
-    if low >= high:
-        raise ValueError(f"data_range must be (low, high) with low below high; got {value!r}")
-    return low, high
+    return numbers(name, values, (count,) if isinstance(values, (list, tuple)) else (), **bounds)

@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from . import invariances
 from ._atomic import replacing
 
@@ -28,14 +30,16 @@ def write(path: str | os.PathLike[str], metric: type, options: dict[str, Any], s
         "state": state,
     }
     try:
-        text = json.dumps(document, indent=1, allow_nan=False, default=_encode_invariance)
+        text = json.dumps(document, indent=1, allow_nan=False, default=_encode)
     except ValueError as error:
         raise ValueError(f"cannot save {metric.__name__}: {error}") from None
     with replacing(Path(path)) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
 
 
-def _encode_invariance(value: Any) -> dict[str, Any]:
+def _encode(value: Any) -> dict[str, Any]:
+    if isinstance(value, torch.Tensor):
+        return {"tensor": value.tolist()}
     if type(value) not in INVARIANCES.values():
         raise ValueError(
             f"it holds a function of your own ({value!r}), and the file holds no code. "
@@ -47,7 +51,7 @@ def _encode_invariance(value: Any) -> dict[str, Any]:
 def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, Any]]:
     """The metric's class name, options and state."""
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(Path(path).read_bytes(), object_hook=_decode_tensor)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"it is damaged or not JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
@@ -67,6 +71,10 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, A
     if "invariances" in options:
         options["invariances"] = [_decode_invariance(entry) for entry in options["invariances"]]
     return document["metric"], options, document["state"]
+
+
+def _decode_tensor(entry: dict[str, Any]) -> Any:
+    return torch.tensor(entry["tensor"], dtype=torch.float64) if entry.keys() == {"tensor"} else entry
 
 
 def _decode_invariance(entry: Any) -> invariances.Invariance:

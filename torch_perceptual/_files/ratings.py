@@ -22,10 +22,16 @@ class Database:
     ratings: np.ndarray
     higher_is_worse: bool
     distortions: list[str] | None
+    groups: list[str] | None = None  # if given, ratings compare only within one
 
     @property
     def badness(self) -> np.ndarray:
         return self.ratings if self.higher_is_worse else -self.ratings
+
+    @property
+    def comparable(self) -> np.ndarray:
+        """A label for each pair, equal for those whose ratings can be compared."""
+        return np.array(self.groups or [""] * len(self.pairs))
 
     @property
     def scenes(self) -> np.ndarray:
@@ -78,7 +84,8 @@ def _table(path: Path) -> Database:
     pairs = _located(path.parent, table.texts("distorted"), table.texts("reference"))
     types = [fold(kind) for kind in table.columns.get("distortion", table.columns.get("type", []))]
     ratings = np.array(table.numbers("dmos" if is_dmos else "mos"))
-    return Database(pairs, ratings, is_dmos, types if any(types) else None)
+    groups = [fold(group) for group in table.texts("group")] if any(table.columns.get("group", [])) else None
+    return Database(pairs, ratings, is_dmos, types if any(types) else None, groups)
 
 
 def _tid(path: Path) -> Database:

@@ -15,12 +15,12 @@ from .._defaults import MAX_PIXELS
 from .._files.folders import image_files
 from .._files.images import read_image
 from .._metrics.nlpd import NLPD, Color
-from .._ops.normalization import SIZE
 from .._options import PathLike
 from .._terminal import track
 
 log = logging.getLogger(__name__)
 
+SIZE = 5
 _CENTRE = SIZE**2 // 2
 _NEIGHBOURS = [index for index in range(SIZE**2) if index != _CENTRE]
 _FEWEST_PATCHES = 4 * len(_NEIGHBOURS)

@@ -119,7 +119,7 @@ class _Learner:
     """A learnable copy of a metric, with the offsets to tune as one vector."""
 
     def __init__(self, start: Metric, device: torch.device) -> None:
-        if "learnable" not in start._option_names:
+        if "learnable" not in start.option_names:
             raise ValueError(f"{type(start).__name__} has no weights to tune; use nlpd, adaptive or weber")
         self.metric = start._rebuilt(learnable=True, reduction="mean", data_range=None).to(device)
         self.metric._looks_for_mistakes = False

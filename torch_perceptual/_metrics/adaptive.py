@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from .. import _options
+from .._kernels import adaptive as kernel
 from .._ops import learned
 from .._ops.colour import LabJacobian, as_rgb
 from .._ops.constants import constant
-from .._ops.least_squares import PatchFit, mean_residual_in_lab
+from .._ops.filters import box_sum
 from .._ops.modes import without_autocast
-from .._ops.opponent_blur import opponent_blur
+from .._ops.opponent_blur import gaussian_taps, opponent_blur
+from .._ops.pooling import spatial_mean
 from .._ops.user_function import jacobian_times
 from ..invariances import HorizontalShift, Intensity, Invariance
 from .base import Metric, Reduction
@@ -23,6 +25,69 @@ from .inputs import DataRange
 
 ImageFunction = Callable[[Tensor], Tensor]
 Space = Literal["cielab", "srgb", "scielab"] | ImageFunction
+
+_FLAT_ENERGY = 1e-6  # keeps the system solvable where a direction vanishes
+_SCIELAB_TAPS = gaussian_taps(23)
+
+
+def jacobian(space: Space, target: Tensor) -> ImageFunction:
+    """`J`, which takes a small change of the target into the colour space."""
+    if callable(space):
+        return partial(jacobian_times, space, target)
+    if space == "srgb":
+        return lambda change: change * (100 / math.sqrt(3))
+    return LabJacobian(
+        target, partial(opponent_blur, gaussians=_SCIELAB_TAPS) if space == "scielab" else None
+    )
+
+
+def patch_residuals(
+    y: Tensor,
+    x: Tensor,
+    weight: Tensor | None,
+    ridges: Tensor,
+    invariances: tuple[Invariance, ...],
+    size: int,
+    space: Space,
+) -> list[Tensor]:
+    """`⟨e, e⟩ - bᵀ (G + Λ)⁻¹ b` around each pixel, then what each direction took from `⟨e, e⟩`.
+
+    Eliminating the directions from the symmetric matrix `[[G + Λ, b], [bᵀ, ⟨e, e⟩]]` leaves that in its
+    corner. Each entry is an image `(*, 1, H, W)`, so all patches are solved at once.
+    """
+    to_space = jacobian(space, x)
+    vectors = [to_space(v) for invariance in invariances for v in invariance.directions(x)]
+    vectors.append(to_space(y - x))
+    area = box_sum(x.new_ones(1, *x.shape[-2:]) if weight is None else weight, size)
+    area = area.masked_fill(area == 0, 1)
+
+    def patch_mean(first: Tensor, second: Tensor) -> Tensor:
+        product = (first * second).sum(-3, keepdim=True)
+        return box_sum(product if weight is None else weight * product, size).contiguous() / area
+
+    matrix = [[patch_mean(u, v) for v in vectors[: row + 1]] for row, u in enumerate(vectors)]
+    lambdas = [ridge * (matrix[k][k] + _FLAT_ENERGY) for k, ridge in enumerate(ridges.unbind())]
+    absorbed = []
+    for k, least in enumerate(lambdas):
+        # With parallel directions, rounding can take a pivot below Λ, its true bound.
+        pivot = least + _not_negative(matrix[k][k])
+        for row in range(k + 1, len(matrix)):
+            factor = matrix[row][k] / pivot
+            for column in range(k + 1, row + 1):
+                taken = factor * matrix[column][k]
+                matrix[row][column] = matrix[row][column] - taken
+        absorbed.append(taken)
+    return [_not_negative(matrix[-1][-1]), *absorbed]
+
+
+def _not_negative(values: Tensor) -> Tensor:
+    """Only rounding goes below 0. A plain clamp would lose the curvature at identical images."""
+    return values - values.detach().clamp(max=0)
+
+
+def mean_residual(y: Tensor, x: Tensor, weight: Tensor | None, ridges: Tensor, **options: Any) -> Tensor:
+    """Over each image. This is what the kernels compute too."""
+    return spatial_mean(patch_residuals(y, x, weight, ridges, **options)[0], weight)[..., 0]
 
 
 class Explanation(NamedTuple):
@@ -70,8 +135,9 @@ class AdaptiveDistortion(Metric):
         5.0
     """
 
-    _option_names = ("invariances", "patch_size", "tolerance", "space", "learnable")
-    _is_exact_at_zero = True
+    option_names = ("invariances", "patch_size", "tolerance", "space", "learnable")
+    _command, _function = "adaptive", "adaptive_distortion"
+    _has_kernel = _is_exact_at_zero = True
 
     def __init__(
         self,
@@ -114,37 +180,24 @@ class AdaptiveDistortion(Metric):
         names = tuple(type(i).__name__ for i in self.invariances for _ in range(i._direction_count))
         return Explanation(parts.sum(-3), parts[..., 1:, :, :], parts[..., 0, :, :], names)
 
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return self._parts(prediction, target)[..., 0, :, :].contiguous()
+
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        noise_tolerance, ridges = self._tolerance_terms(target)
+        images = as_rgb(prediction), as_rgb(target)
+        return (
+            kernel.mean_residual(mean_residual, *images, weight, ridges, **self._form()) / noise_tolerance**2
+        )
 
     def _parts(self, prediction: Tensor, target: Tensor) -> Tensor:
         """`D`, then what each direction took from it."""
-        y, x = as_rgb(prediction), as_rgb(target)
-        noise_tolerance, ridges = self._tolerance_terms(x)
-        fit = self._fit(self._jacobian(x), y, x, ridges, None)
-        return torch.cat([fit.residual, *fit.explained], -3) / noise_tolerance**2
+        noise_tolerance, ridges = self._tolerance_terms(target)
+        parts = patch_residuals(as_rgb(prediction), as_rgb(target), None, ridges, **self._form())
+        return torch.cat(parts, -3) / noise_tolerance**2
 
-    def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        y, x = as_rgb(prediction), as_rgb(target)
-        noise_tolerance, ridges = self._tolerance_terms(x)
-        if self.space == "cielab":
-            return mean_residual_in_lab(self._fit, y, x, ridges, weight) / noise_tolerance**2
-        return self._fit(self._jacobian(x), y, x, ridges, weight).mean() / noise_tolerance**2
-
-    def _fit(
-        self, jacobian: ImageFunction, y: Tensor, x: Tensor, ridges: Tensor, weight: Tensor | None
-    ) -> PatchFit:
-        directions = [jacobian(v) for invariance in self.invariances for v in invariance.directions(x)]
-        return PatchFit(jacobian(y - x), directions, ridges, self.patch_size, weight)
-
-    def _jacobian(self, target: Tensor) -> ImageFunction:
-        if callable(self.space):
-            return partial(jacobian_times, self.space, target)
-        if self.space == "srgb":
-            return lambda change: change * (100 / math.sqrt(3))
-        return LabJacobian(
-            target, partial(opponent_blur, samples_per_degree=23) if self.space == "scielab" else None
-        )
+    def _form(self) -> dict[str, Any]:
+        return {"invariances": self.invariances, "size": self.patch_size, "space": self.space}
 
     def _tolerances(self, like: Tensor) -> Tensor:
         """`T_0`, then that of each invariance."""
@@ -153,11 +206,14 @@ class AdaptiveDistortion(Metric):
             learned.positive(start, self.tolerance_offsets, like) if self.learnable else constant(start, like)
         )
 
-    def _tolerance_terms(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _tolerance_terms(self, like: Tensor) -> tuple[Any, Tensor]:
         """`T_0`, and `(T_0 / T_k)²` for each direction."""
-        noise, *others = self._tolerances(like).unbind()
-        each = [t for t, i in zip(others, self.invariances, strict=True) for _ in range(i._direction_count)]
-        return noise, (noise / torch.stack([noise, *each])[1:]).square()
+        owners = [k for k, i in enumerate(self.invariances, 1) for _ in range(i._direction_count)]
+        if not self.learnable:
+            ridges = tuple((self.tolerance / self.invariances[k - 1].tolerance) ** 2 for k in owners)
+            return self.tolerance, constant(ridges, like)
+        each = self._tolerances(like).unbind()
+        return each[0], (each[0] / torch.stack([each[k] for k in (0, *owners)])[1:]).square()
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         noise, *others = self._tolerances(like).tolist()

@@ -9,57 +9,95 @@ import torch
 from torch import Tensor, nn
 
 from .. import _options, _weights_file
-from .._ops.modes import is_readable, reuse, without_autocast
-from .._ops.pooling import spatial_mean
-from . import inputs
+from .._kernels.choice import use_reference
+from .._ops.modes import is_readable, without_autocast
+from .._ops.pooling import spatial_mean, zero_if_identical
+from . import inputs, mistakes
 from .inputs import DataRange
 
 Reduction = Literal["mean", "sum", "none"]
+
+# Subclasses written for release 0.1 use the names on the right.
+_HOOKS = {
+    "error_map": "_map",
+    "score_images": "_score",
+    "check_channels": "_check_channels",
+    "option_names": "_option_names",
+}
 
 
 class Metric(nn.Module):
     """The base of all metrics: shapes, ranges, precision, masks, reduction and saving.
 
+    A subclass defines `error_map`, and may define `score_images` and `check_channels`. Their images
+    arrive on [0, 1], in float32 or float64, with autocast off.
+
     Args:
         reduction: `"mean"` or `"sum"` over the images, or `"none"` for one score an image.
-        data_range: The value of white, or `(black, white)`. By default floats are in [0, 1], and
-            uint8 and uint16 span their type.
+        data_range: The value of white, or `(black, white)`. Either may be a tensor of shape `(*)`, with
+            a value for each image. By default floats are in [0, 1], and uint8 and uint16 span their type.
+
+    Attributes:
+        option_names: The constructor's own arguments, each kept in an attribute of the same name.
+        higher_is_better: False for every loss. Summaries and `correlate` follow it.
     """
 
-    # The constructor's own arguments, each kept in an attribute of the same name.
-    _option_names: ClassVar[tuple[str, ...]] = ()
-    # True if the mathematics starts from a difference of pixels, and so needs no test for equality.
+    option_names: ClassVar[tuple[str, ...]] = ()
+    higher_is_better: ClassVar[bool] = False
+
+    # Its name after `-m`, and in `functional`.
+    _command: ClassVar[str]
+    _function: ClassVar[str]
+    _has_kernel: ClassVar[bool] = False
+    # True if `score_images` gives identical images exactly 0 by itself.
     _is_exact_at_zero = False
 
     def __init__(self, *, reduction: Reduction = "mean", data_range: DataRange = None) -> None:
         super().__init__()
         self.reduction = _options.choice("reduction", reduction, ("mean", "sum", "none"))
-        self.data_range = _options.value_range(data_range)
+        self.data_range = inputs.checked_range(data_range)
         self._looks_for_mistakes = True
 
-    def forward(self, prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for names in _HOOKS.items():
+            # The nearest definition counts, under either name, also that of a mixin.
+            hook = next(vars(base)[name] for base in cls.__mro__ for name in names if name in vars(base))
+            for name in names:
+                setattr(cls, name, hook)
+
+    def forward(
+        self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, *, data_range: DataRange = None
+    ) -> Tensor:
         """Score predictions against targets; lower is better.
 
         Args:
             prediction: Images `(*, C, H, W)`.
             target: Images `(*, C, H, W)`. The leading dimensions of the two broadcast.
             mask: Booleans or non-negative weights that broadcast to `(*, 1, H, W)`.
+            data_range: Replaces the metric's own for this call.
 
         Returns:
             A scalar, or shape `(*)` with `reduction="none"`.
         """
-        prediction, target, weight = self._prepare(prediction, target, mask)
+        prediction, target, weight = self._prepare(prediction, target, mask, data_range)
+        if not self._has_kernel:
+            use_reference(f"it has no kernel for {type(self).__name__}")
         with without_autocast(target.device):
-            scores = self._zero_if_identical(self._score(prediction, target, weight), prediction, target)
+            scores = self.score_images(prediction, target, weight)
+            if not self._is_exact_at_zero:
+                scores = zero_if_identical(scores, prediction, target)
         if self.reduction == "none":
             return scores
         return scores.mean() if self.reduction == "mean" else scores.sum()
 
-    def distortion_map(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def distortion_map(self, prediction: Tensor, target: Tensor, *, data_range: DataRange = None) -> Tensor:
         """Where the error is: shape `(*, H, W)`, with the image's score as its spatial mean."""
-        prediction, target, _ = self._prepare(prediction, target)
+        prediction, target, _ = self._prepare(prediction, target, None, data_range)
+        use_reference("kernels make no maps")
         with without_autocast(target.device):
-            return self._zero_if_identical(self._map(prediction, target), prediction, target)
+            errors = self.error_map(prediction, target)
+            return errors if self._is_exact_at_zero else zero_if_identical(errors, prediction, target)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the options and weights as versioned JSON, for `torch_perceptual.load`."""
@@ -70,79 +108,87 @@ class Metric(nn.Module):
         shown = {name: repr(value) for name, value in self._options().items() if value is not None}
         return ", ".join(f"{name}={text if len(text) < 200 else '...'}" for name, text in shown.items())
 
-    # What a metric defines. Images arrive on [0, 1], in float32 or float64, with autocast off.
+    # What a metric defines.
 
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        raise NotImplementedError
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """For subclasses: the error at each pixel, `(*, H, W)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define error_map(prediction, target)")
 
-    def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return spatial_mean(self._map(prediction, target).unsqueeze(-3), weight)[..., 0]
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        """For subclasses: the scores `(*)`. By default the mean of `error_map`, weighted by `(*, 1, H, W)`."""
+        return spatial_mean(self.error_map(prediction, target).unsqueeze(-3), weight)[..., 0]
 
-    def _check_channels(self, image: Tensor) -> None:
+    def check_channels(self, image: Tensor) -> None:
+        """For subclasses: raise a `ValueError` for a wrong number of channels. By default 1 and 3 pass."""
         if image.shape[-3] != 1 and image.shape[-3] != 3:
+            advice = "Permute an H×W×C image with image.movedim(-1, -3)"
+            if not mistakes.has_channels_last(image):
+                advice += (
+                    ', drop an alpha channel, or use WeberDistance or NLPD(color="channels"), which take '
+                    "any number of channels"
+                )
             raise ValueError(
                 f"{type(self).__name__} expects (*, C, H, W) with 1 or 3 channels; got {tuple(image.shape)}. "
-                "Permute an H×W×C image with image.movedim(-1, -3), drop an alpha channel, or use "
-                'WeberDistance or NLPD(color="channels"), which take any number of channels.'
+                f"{advice}."
             )
+
+    _map, _score, _check_channels, _option_names = error_map, score_images, check_channels, option_names
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         """The options with which a frozen metric scores as this one does now."""
         return {}
 
     def _likely_mistakes(self, prediction: Tensor, target: Tensor) -> list[str]:
-        finite = target.detach().nan_to_num(0.5, 0.5, 0.5)
-        low, high = finite.min().item(), finite.max().item()
-        if low >= -0.25 and high <= 1.25:
-            return []
-        return [
-            f"with data_range={self.data_range}, the target spans {low:.3g} to {high:.3g} where 0 is black "
-            "and 1 is white. Pass the range of your images, such as data_range=255 or data_range=(-1, 1)."
-        ]
+        """Those of this metric alone."""
+        return []
+
+    def _to_unit_range(self, image: Tensor, data_range: DataRange, dtype: torch.dtype) -> Tensor:
+        return inputs.to_unit_range(image, data_range, dtype)
 
     # The shared steps.
 
     def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*self._option_names, "reduction", "data_range")}
+        return {name: getattr(self, name) for name in (*self.option_names, "reduction", "data_range")}
 
     def _rebuilt(self, **options: Any) -> "Metric":
         """A new metric that starts from this one's present weights, with some options changed."""
-        learned = copy.deepcopy(self).cpu()._learned_options(torch.empty(0, dtype=torch.float64))
+        learned = (
+            copy.deepcopy(self).cpu()._learned_options(torch.empty(0, dtype=torch.float64, device="cpu"))
+        )
         return type(self)(**{**self._options(), **learned, **options})
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Release 0.1 kept single offsets without a dimension, which FSDP cannot shard."""
+        for name, offsets in self.named_parameters(prefix[:-1], recurse=False):
+            if offsets.shape == (1,) and getattr(state_dict.get(name), "shape", None) == ():
+                state_dict[name] = state_dict[name][None]
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def _prepare(
-        self, prediction: Tensor, target: Tensor, mask: Tensor | None = None
+        self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, data_range: DataRange = None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         inputs.check_image("prediction", prediction)
         inputs.check_image("target", target)
         leading = inputs.check_pair(prediction, target)
-        self._check_channels(target)
-        dtype = inputs.working_type(prediction, target)
-        prediction = inputs.to_unit_range(prediction, self.data_range, dtype)
-        target = inputs.to_unit_range(target, self.data_range, dtype)
+        self.check_channels(target)
+        data_range = self.data_range if data_range is None else inputs.checked_range(data_range, reads=False)
+        data_range = inputs.range_for_images(data_range, leading, target)
+        stored, dtype = target, inputs.working_type(prediction, target)
+        prediction = self._to_unit_range(prediction, data_range, dtype)
+        target = self._to_unit_range(target, data_range, dtype)
         weight = None if mask is None else inputs.to_weight(mask, leading, target)
-        if is_readable(target) and self._looks_for_mistakes and target.numel() > 0:
-            self._inspect_first_call(prediction, target, weight)
+        # Reading values makes a GPU wait, so it happens once.
+        if self._looks_for_mistakes and is_readable(target) and prediction.numel() > 0 and target.numel() > 0:
+            if weight is not None and not weight.isfinite().all():
+                raise ValueError("mask weights must be finite and not negative; got one that is not")
+            inputs.checked_range(data_range)
+            self._looks_for_mistakes = False
+            found = mistakes.of_shapes(prediction, target) + self._likely_mistakes(prediction, target)
+            if found := self._mistakes_of_range(prediction, target, weight, stored, data_range) + found:
+                warnings.warn(f"{type(self).__name__}: {' Also, '.join(found)}", stacklevel=5)
         if weight is not None:
             prediction, target = inputs.hide_unweighted(prediction, target, weight)
         return prediction, target, weight
 
-    def _inspect_first_call(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> None:
-        """Reading values makes a GPU wait, so it happens once."""
-        if weight is not None:
-            if not weight.isfinite().all():
-                raise ValueError("mask weights must be finite and not negative; got one that is not")
-            target = torch.where(weight == 0, 0.5, target)
-        self._looks_for_mistakes = False
-        for mistake in self._likely_mistakes(prediction, target):
-            warnings.warn(f"{type(self).__name__}: {mistake}", stacklevel=6)
-
-    def _zero_if_identical(self, result: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
-        """Batches of different sizes round differently, so equal images need not cancel by themselves."""
-        if self._is_exact_at_zero:
-            return result
-        # Through the difference, so that two infinities do not count as equal.
-        identical = reuse(torch.abs, prediction.detach() - target.detach()).sum((-3, -2, -1)) == 0
-        return result.masked_fill(
-            identical.reshape(identical.shape + (1,) * (result.dim() - identical.dim())), 0
-        )
+    def _mistakes_of_range(self, *arguments: Any) -> list[str]:
+        return mistakes.of_range(*arguments)

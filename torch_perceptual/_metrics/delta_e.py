@@ -30,7 +30,8 @@ class DeltaE(Metric):
         100
     """
 
-    _option_names = ("formula",)
+    option_names = ("formula",)
+    _command, _function = "delta-e", "delta_e"
 
     def __init__(
         self, *, formula: Formula = "cie76", reduction: Reduction = "mean", data_range: DataRange = None
@@ -38,7 +39,7 @@ class DeltaE(Metric):
         super().__init__(reduction=reduction, data_range=data_range)
         self.formula = _options.choice("formula", formula, ("cie76", "cie94", "ciede2000"))
 
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         formula = {"cie76": cie76, "cie94": _cie94, "ciede2000": _ciede2000}[self.formula]
         return formula(xyz_to_lab(srgb_to_xyz(prediction)), xyz_to_lab(srgb_to_xyz(target)))
 

@@ -1,11 +1,14 @@
 """From the tensors that users pass to the images on [0, 1] that the mathematics expects."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._ops.modes import broadcasts_to
+from .. import _options
+from .._ops.modes import is_readable
 
-DataRange = float | tuple[float, float] | None
+DataRange = float | Tensor | tuple[float | Tensor, float | Tensor] | None
 
 _INTEGER_RANGES = {torch.uint8: 255.0, torch.uint16: 65535.0}
 
@@ -50,6 +53,51 @@ def working_type(*images: Tensor) -> torch.dtype:
     return torch.float64 if any(image.dtype == torch.float64 for image in images) else torch.float32
 
 
+def checked_range(value: Any, reads: bool = True) -> DataRange:
+    """With `reads`, the values of tensors are checked too, which makes a GPU wait."""
+    if value is None:
+        return None
+    is_pair = isinstance(value, (list, tuple))
+    if is_pair and len(value) != 2:
+        raise ValueError(f"data_range must have 2 entries; got {len(value)}")
+    low, high = (
+        end.detach() if isinstance(end, Tensor) else _options.number("data_range", end)
+        for end in (value if is_pair else (0, value))
+    )
+    if not (isinstance(low, Tensor) or isinstance(high, Tensor)):
+        is_valid = low < high
+    elif reads and is_readable(width := _as_float(high) - _as_float(low)):
+        is_valid = bool(((width > 0) & width.isfinite()).all())
+    else:
+        is_valid = True
+    if not is_valid:
+        raise ValueError(f"data_range must be above 0, or (low, high) with low below high; got {value!r}")
+    return (low, high) if is_pair else high
+
+
+def _as_float(end: Any) -> Any:
+    return end.float() if isinstance(end, Tensor) and not end.is_floating_point() else end
+
+
+def range_for_images(data_range: DataRange, leading: tuple[int, ...], image: Tensor) -> Any:
+    """With its tensors as `(*, 1, 1, 1)` on the image's device."""
+    if isinstance(data_range, tuple):
+        return tuple(range_for_images(end, leading, image) for end in data_range)
+    if not isinstance(data_range, Tensor):
+        return data_range
+    shaped = data_range[..., None, None, None] if data_range.dim() <= len(leading) else data_range
+    if not _broadcasts_to(shaped.shape, (*leading, 1, 1, 1)):
+        raise ValueError(
+            f"data_range must have one value an image, here of shape {leading}; got {tuple(data_range.shape)}"
+        )
+    return shaped.to(image.device)
+
+
+def _broadcasts_to(shape: torch.Size, goal: tuple[int, ...]) -> bool:
+    extra = len(goal) - len(shape)
+    return extra >= 0 and all(size == goal[extra + dim] or size == 1 for dim, size in enumerate(shape))
+
+
 def to_unit_range(image: Tensor, data_range: DataRange, dtype: torch.dtype) -> Tensor:
     if data_range is None:
         if image.is_floating_point():
@@ -59,9 +107,12 @@ def to_unit_range(image: Tensor, data_range: DataRange, dtype: torch.dtype) -> T
                 f"{image.dtype} images have no natural range; pass data_range, or use uint8 or uint16"
             )
         data_range = _INTEGER_RANGES[image.dtype]
-    if isinstance(data_range, tuple):
-        return (image.to(dtype) - data_range[0]) / (data_range[1] - data_range[0])
-    return image.to(dtype) / data_range
+    ends = data_range if isinstance(data_range, tuple) else (0.0, data_range)
+    low, high = (end.to(dtype) if isinstance(end, Tensor) else end for end in ends)
+    width = high - low
+    if isinstance(width, Tensor):  # raising would need a sync
+        width = width.masked_fill(~((width > 0) & width.isfinite()), torch.nan)
+    return (image.to(dtype) - low if isinstance(data_range, tuple) else image.to(dtype)) / width
 
 
 def to_weight(mask: object, leading: tuple[int, ...], image: Tensor) -> Tensor:
@@ -70,7 +121,7 @@ def to_weight(mask: object, leading: tuple[int, ...], image: Tensor) -> Tensor:
         given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
         raise TypeError(f"mask must be a torch.Tensor of booleans or weights; got {given}")
     shape = (*leading, 1, *image.shape[-2:])
-    if not broadcasts_to(mask.shape, shape):
+    if not _broadcasts_to(mask.shape, shape):
         raise ValueError(f"mask must broadcast to (*, 1, H, W), here {shape}; got {tuple(mask.shape)}")
     if mask.device != image.device:
         raise ValueError(f"mask must be on the images' device, {image.device}; got {mask.device}")

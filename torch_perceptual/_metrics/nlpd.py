@@ -8,59 +8,94 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _options
+from .._kernels import nlpd as kernel
 from .._ops import colour, learned
 from .._ops.constants import constant
-from .._ops.filters import Rows, weighted_sum
+from .._ops.filters import convolve
 from .._ops.modes import needs_gradient, without_autocast
-from .._ops.normalization import normalize, normalized_difference, trimmed
-from .._ops.pooling import mean_square, root, with_mean
-from .._ops.pyramid import laplacian_pyramid
-from .._ops.resampling import reduce
-from . import inputs
+from .._ops.pooling import power_mean, root, spatial_mean, with_mean, zero_if_identical
+from .._ops.pyramid import laplacian_pyramid, reduce
+from . import inputs, presets
 from .base import Metric, Reduction
 from .inputs import DataRange
 
 Color = Literal["luma", "ycbcr", "channels"] | None
-
-# sigma, then the weights above, below, left, right and two to the left.
-_PUBLISHED_BANDS = (
-    (0.0248, 0.1015, 0.1011, 0.1460, 0.1493, 0.0072),
-    (0.0185, 0.0837, 0.0757, 0.1846, 0.1986, 0.0),
-    (0.0179, 0.0467, 0.0477, 0.2243, 0.2138, 0.0),
-    (0.0191, 0.0, 0.0, 0.2616, 0.2503, 0.0),
-    (0.0220, 0.0, 0.0, 0.2552, 0.2598, 0.0),
-)
-_PUBLISHED_RESIDUAL = (0.2782, 0.0, 0.0, 0.0717, 0.2215, 0.0)
-_OFF_CENTRE = tuple(tuple(float((i, j) != (2, 2)) for j in range(5)) for i in range(5))
+Numbers = Sequence[float] | Tensor
 
 
-def _published(levels: int) -> tuple[tuple[float, ...], tuple[Rows, ...]]:
-    rows = [_PUBLISHED_BANDS[min(level, 4)] for level in range(levels - 1)] + [_PUBLISHED_RESIDUAL]
-    empty = (0.0,) * 5
-    kernels = tuple(
-        (empty, (0.0, 0.0, above, 0.0, 0.0), (far, left, 0.0, right, 0.0), (0.0, 0.0, below, 0.0, 0.0), empty)
-        for _, above, below, left, right, far in rows
-    )
-    return tuple(row[0] for row in rows), kernels
+def bands(image: Tensor, levels: int, color: str) -> list[Tensor]:
+    """The Laplacian pyramid `z` of each of the image's planes."""
+    if color != "channels" and image.shape[-3] == 3:
+        image = colour.ycbcr(image) if color == "ycbcr" else colour.luma(image)
+    return laplacian_pyramid(image, levels)
+
+
+def amplitude(z: Tensor, neighbors: Tensor) -> Tensor:
+    """`A(z)`, the weighted sum of the magnitudes around each coefficient."""
+    return convolve(z.abs(), neighbors, padding=(2, 2))
+
+
+def squared_errors(
+    prediction: Tensor,
+    target: Tensor,
+    sigmas: Tensor,
+    neighbors: Tensor,
+    color: str,
+    shared: bool,
+    contrast: float,
+) -> list[Tensor]:
+    """`d²` for each level, as `(*, planes, h, w)`."""
+    errors = []
+    pyramids = bands(prediction, len(sigmas), color), bands(target, len(sigmas), color)
+    for y, x, sigma, weights in zip(*pyramids, sigmas.unbind(), neighbors.unbind(), strict=True):
+        around_y, around_x = amplitude(y, weights), amplitude(x, weights)
+        if shared:
+            numerator = (y - x).square() + contrast * (around_y - around_x).square()
+            errors.append(numerator / (sigma + (around_y + around_x) / 2).square())
+        else:
+            errors.append((y / (sigma + around_y) - x / (sigma + around_x)).square())
+    return errors
+
+
+def mean_squares(
+    prediction: Tensor, target: Tensor, weight: Tensor | None, sigmas: Tensor, neighbors: Tensor, **form: Any
+) -> Tensor:
+    """The mean of `d²`, as `(*, levels, planes)`. This is what the kernels compute too."""
+    means: list[Tensor] = []
+    for errors in squared_errors(prediction, target, sigmas, neighbors, **form):
+        weight = reduce(weight) if means and weight is not None else weight
+        means.append(spatial_mean(errors, weight))
+    return zero_if_identical(torch.stack(means, -2), prediction, target)
 
 
 class NLPD(Metric):
     """The normalized Laplacian pyramid distance of Laparra, Ballé, Berardino and Simoncelli (2016).
 
-    Each level `z` of both images' Laplacian pyramids becomes `z / (sigma + conv2d(|z|, weights))`.
-    The score is the mean over levels of the RMS difference. With the defaults it equals the
-    authors' MATLAB program on unrounded luma, at every image size.
+    With `z` a level of an image's Laplacian pyramid, and `A(z) = conv2d(|z|, neighbor_weights)`:
+
+        divisor="own"      d² = (z_y / (σ + A(z_y)) - z_x / (σ + A(z_x)))²
+        divisor="shared"   d² = ((z_y - z_x)² + contrast_weight (A(z_y) - A(z_x))²) / (σ + (A(z_y) + A(z_x)) / 2)²
+        a level            r = sqrt(mean d_Y² + chroma_weight² (mean d_Cb² + mean d_Cr²))
+        the score          (Σ level_weight · r^β / Σ level_weight)^(1/β)
+
+    With the defaults it equals the authors' MATLAB program on unrounded luma, at every image size.
 
     Args:
-        levels: Depth of the pyramid, the low-pass residual included.
-        color: `"luma"` (the paper, and `None`) is blind to colour. Train on colour images with
+        preset: The name of a shipped setting of the options below. Any option given beside it wins.
+        levels: Depth of the pyramid, the low-pass residual included. By default 6.
+        color: `"luma"` (the paper, and the default) is blind to colour. Train on colour images with
             `"ycbcr"`. `"channels"` treats any number of channels alike.
         normalize: `False` compares the plain pyramids.
-        learnable: Learn offsets from the four kinds of weights below.
+        learnable: Learn offsets from `sigmas` and the neighbour, level and chroma weights.
+        divisor: `"own"` (the paper, and the default) or `"shared"`, which also sees a loss of contrast.
+        level_exponent: β. By default 1.
         sigmas: One positive constant a level. By default the published ones.
-        neighbor_weights: Non-negative, `(levels, 5, 5)`, with centres of 0. By default the published ones.
+        neighbor_weights: Non-negative, `(levels, 5, 5)`. By default the published ones. A centre of 0
+            stays 0 when learning.
         level_weights: Positive weights of the mean over levels. By default equal.
-        chroma_weight: How much Cb and Cr count beside Y, for `color="ycbcr"`.
+        chroma_weight: How much Cb and Cr count beside Y, for `color="ycbcr"`: one weight, or one a
+            level. By default 0.25.
+        contrast_weight: How much a change of local contrast counts, for the shared divisor. By default 0.
         reduction: See `Metric`.
         data_range: See `Metric`.
 
@@ -70,149 +105,170 @@ class NLPD(Metric):
         torch.Size([2])
     """
 
-    _option_names = (
-        "levels",
-        "color",
-        "normalize",
-        "learnable",
-        "sigmas",
-        "neighbor_weights",
-        "level_weights",
-        "chroma_weight",
+    option_names = (
+        *("preset", "levels", "color", "normalize", "learnable", "divisor", "level_exponent"),
+        *("sigmas", "neighbor_weights", "level_weights", "chroma_weight", "contrast_weight"),
     )
+    _command = _function = "nlpd"
+    _has_kernel = _is_exact_at_zero = True
+
+    # Pickles of release 0.1 lack these.
+    preset: str | None = None
+    divisor, level_exponent, contrast_weight = "own", 1.0, 0.0
 
     def __init__(
         self,
         *,
-        levels: int = 6,
+        preset: str | None = None,
+        levels: int | None = None,
         color: Color = None,
         normalize: bool = True,
         learnable: bool = False,
-        sigmas: Sequence[float] | Tensor | None = None,
+        divisor: Literal["own", "shared"] | None = None,
+        level_exponent: float | None = None,
+        sigmas: Numbers | None = None,
         neighbor_weights: Sequence[Sequence[Sequence[float]]] | Tensor | None = None,
-        level_weights: Sequence[float] | Tensor | None = None,
-        chroma_weight: float = 0.25,
+        level_weights: Numbers | None = None,
+        chroma_weight: float | Numbers | None = None,
+        contrast_weight: float | None = None,
         reduction: Reduction = "mean",
         data_range: DataRange = None,
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.levels = levels = _options.integer("levels", levels, at_least=1)
-        self.color = _options.choice("color", color, (None, "luma", "ycbcr", "channels"))
+        self.preset = _options.choice("preset", preset, (None, *presets.SHIPPED))
+        self.levels = levels = _options.integer("levels", 6 if levels is None else levels, at_least=1)
         self.normalize = _options.flag("normalize", normalize)
         self.learnable = _options.flag("learnable", learnable)
-        self.chroma_weight = _options.number("chroma_weight", chroma_weight, above=0)
-        self.sigmas = self.neighbor_weights = self.level_weights = None
-        if sigmas is not None:
-            self.sigmas = _options.numbers("sigmas", sigmas, (levels,), above=0)
-        if level_weights is not None:
-            self.level_weights = _options.numbers("level_weights", level_weights, (levels,), above=0)
-        if neighbor_weights is not None:
-            self.neighbor_weights = _options.numbers(
-                "neighbor_weights", neighbor_weights, (levels, 5, 5), at_least=0
-            )
-            if any(kernel[2][2] != 0 for kernel in self.neighbor_weights):
-                raise ValueError("the centre of each 5×5 in neighbor_weights must be 0; got one that is not")
-        published_sigmas, published_kernels = _published(levels)
-        self._sigmas = self.sigmas or published_sigmas
-        self._kernels = self.neighbor_weights or published_kernels
-        self._frozen_normalizers = list(zip(self._sigmas, map(trimmed, self._kernels), strict=True))
+        start = presets.options(preset, levels)
+
+        def option(check: Any, name: str, given: Any, *arguments: Any, **bounds: float) -> Any:
+            value = start.get(name) if given is None else given
+            return None if value is None else check(name, value, *arguments, **bounds)
+
+        self.color = option(_options.choice, "color", color, (None, "luma", "ycbcr", "channels"))
+        self.divisor = option(_options.choice, "divisor", divisor, ("own", "shared"))
+        self.level_exponent = option(_options.number, "level_exponent", level_exponent, above=0)
+        self.sigmas = option(_options.numbers, "sigmas", sigmas, (levels,), above=0)
+        self.neighbor_weights = option(
+            _options.numbers, "neighbor_weights", neighbor_weights, (levels, 5, 5), at_least=0
+        )
+        self.level_weights = option(_options.numbers, "level_weights", level_weights, (levels,), above=0)
+        self.chroma_weight = option(_options.one_or_each, "chroma_weight", chroma_weight, levels, above=0)
+        self.contrast_weight = option(_options.number, "contrast_weight", contrast_weight, at_least=0)
+        if self.divisor == "own":
+            if contrast_weight:
+                raise ValueError(f'contrast_weight needs divisor="shared"; got {contrast_weight} with "own"')
+            self.contrast_weight = 0.0
+        published = presets.published_normalization(levels)
+        self._sigmas, self._kernels = self.sigmas or published[0], self.neighbor_weights or published[1]
 
         if learnable:
             self.level_offsets = learned.offsets(levels)
             if normalize:
                 self.sigma_offsets = learned.offsets(levels)
                 self.neighbor_offsets = learned.offsets(levels, 5, 5)
-            if color == "ycbcr":
-                self.chroma_offset = learned.offsets()
+            if self.color == "ycbcr":
+                self.chroma_offset = learned.offsets(levels if isinstance(self.chroma_weight, tuple) else 1)
 
     def pyramid(self, image: Tensor) -> list[Tensor]:
-        """The representation that the metric compares: one `(*, planes, h, w)` a level, fine to coarse."""
+        """Each level over its own divisor: one `(*, planes, h, w)` a level, fine to coarse."""
         inputs.check_image("image", image)
-        self._check_channels(image)
-        image = inputs.to_unit_range(image, self.data_range, inputs.working_type(image))
+        self.check_channels(image)
+        data_range = inputs.range_for_images(self.data_range, tuple(image.shape[:-3]), image)
+        image = inputs.to_unit_range(image, data_range, inputs.working_type(image))
         with without_autocast(image.device):
-            levels = zip(self._bands(image), self._normalizers(image), strict=True)
-            return [(normalize(z, *n) if self.normalize else z).contiguous() for z, n in levels]
+            levels = zip(
+                bands(image, self.levels, self.color or "luma"), *self._normalization(image), strict=True
+            )
+            return [(z / (sigma + amplitude(z, weights))).contiguous() for z, sigma, weights in levels]
 
-    def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        squares = []
-        for level, difference in enumerate(self._differences(prediction, target)):
-            if level and weight is not None:
-                weight = reduce(weight)
-            squares.append(mean_square(difference, weight))
-        planes = torch.stack(squares, -2)
-        return (root((planes * self._plane_weights(planes)).sum(-1)) * self._level_shares(planes)).sum(-1)
-
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        rows, columns = (torch.arange(size, device=target.device) for size in target.shape[-2:])
-        maps = []
-        for difference in self._differences(prediction, target):
-            planes = difference.square().movedim(-3, -1)
-            square = (planes * self._plane_weights(planes)).sum(-1)
-            enlarged = square.index_select(-2, rows).index_select(-1, columns)
-            maps.append(with_mean(enlarged, root(square.mean((-2, -1)))))
-            rows, columns = rows // 2, columns // 2
-        return weighted_sum(list(zip(self._level_shares(target).unbind(), maps, strict=True)))
-
-    def _differences(self, prediction: Tensor, target: Tensor) -> list[Tensor]:
-        levels = zip(self._bands(prediction), self._bands(target), self._normalizers(target), strict=True)
-        if not self.normalize:
-            return [y - x for y, x, _ in levels]
-        return [normalized_difference(y, x, *normalizer) for y, x, normalizer in levels]
-
-    def _bands(self, image: Tensor) -> tuple[Tensor, ...]:
-        if self.color != "channels" and image.shape[-3] == 3:
-            image = colour.ycbcr(image) if self.color == "ycbcr" else colour.luma(image)
-        return laplacian_pyramid(image, self.levels)
-
-    def _normalizers(self, like: Tensor) -> list[tuple[Any, Any]]:
-        """Each level's sigma and neighbour weights."""
-        if not (self.learnable and self.normalize):
-            return self._frozen_normalizers
-        sigmas = learned.positive(self._sigmas, self.sigma_offsets, like)
-        kernels = learned.non_negative(self._kernels, self.neighbor_offsets, like) * constant(
-            _OFF_CENTRE, like
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        normalization = self._normalization(target)
+        squares = kernel.mean_squares(
+            mean_squares, prediction, target, weight, *normalization, **self._form()
         )
-        return list(zip(sigmas.unbind(), kernels.unbind(), strict=True))
+        levels = root((squares * self._plane_weights(squares, squares.shape[-1])).sum(-1))
+        return power_mean(levels, self._level_shares(squares), self.level_exponent)
+
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        errors = squared_errors(prediction, target, *self._normalization(target), **self._form())
+        rows, columns = (torch.arange(size, device=target.device) for size in target.shape[-2:])
+        maps, levels = [], []
+        for planes, weights in zip(
+            errors, self._plane_weights(target, errors[0].shape[-3]).unbind(), strict=True
+        ):
+            square = (planes * weights[:, None, None]).sum(-3)
+            levels.append(root(square.mean((-2, -1))))
+            enlarged = square.index_select(-2, rows).index_select(-1, columns)
+            maps.append(with_mean(enlarged, root(levels[-1], 1 / self.level_exponent)))
+            rows, columns = rows // 2, columns // 2
+        shares = self._level_shares(target)
+        total = (torch.stack(maps, -3) * shares[:, None, None]).sum(-3)
+        score = power_mean(torch.stack(levels, -1), shares, self.level_exponent)
+        return zero_if_identical(with_mean(total, score), prediction, target)
+
+    def check_channels(self, image: Tensor) -> None:
+        if self.color != "channels":
+            super().check_channels(image)
+
+    def _likely_mistakes(self, prediction: Tensor, target: Tensor) -> list[str]:
+        if self.color is not None or prediction.shape[-3] != 3 or not needs_gradient(prediction):
+            return []
+        return [
+            'color is unset, so training sees only luma and leaves colour errors in. Pass color="ycbcr" '
+            'to train on colour, or color="luma" to keep the metric of the paper.'
+        ]
+
+    # The weights in force: the options, moved by any learned offsets.
+
+    def _form(self) -> dict[str, Any]:
+        return {
+            "color": self.color or "luma",
+            "shared": self.divisor == "shared",
+            "contrast": self.contrast_weight,
+        }
+
+    def _normalization(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each level's sigma and neighbour weights."""
+        if not self.normalize:
+            return like.new_ones(self.levels), like.new_zeros(self.levels, 5, 5)
+        if not self.learnable:
+            return constant(self._sigmas, like), constant(self._kernels, like)
+        free = tuple((1.0,) * 12 + (float(weights[2][2] > 0),) + (1.0,) * 12 for weights in self._kernels)
+        return (
+            learned.positive(self._sigmas, self.sigma_offsets, like),
+            learned.non_negative(self._kernels, self.neighbor_offsets, like)
+            * constant(free, like).view(-1, 5, 5),
+        )
 
     def _level_shares(self, like: Tensor) -> Tensor:
         start = self.level_weights or (1.0,) * self.levels
-        weights = (
-            learned.positive(start, self.level_offsets, like) if self.learnable else constant(start, like)
-        )
+        if not self.learnable:
+            return constant(tuple(weight / sum(start) for weight in start), like)
+        weights = learned.positive(start, self.level_offsets, like)
         return weights / weights.sum()
 
-    def _chroma(self, like: Tensor) -> Tensor:
-        if self.learnable and self.color == "ycbcr":
-            return learned.positive(self.chroma_weight, self.chroma_offset, like)
-        return constant(self.chroma_weight, like)
-
-    def _plane_weights(self, planes_last: Tensor) -> Tensor | float:
-        count = planes_last.shape[-1]
+    def _plane_weights(self, like: Tensor, planes: int) -> Tensor:
+        """`(levels, planes)`."""
         if self.color != "ycbcr":
-            return 1 / count
-        return F.pad(self._chroma(planes_last).square().expand(2), (1, 0), value=1.0)[:count]
+            return constant(((1 / planes,) * planes,) * self.levels, like)
+        if self.learnable:
+            chroma = learned.positive(self.chroma_weight, self.chroma_offset, like).square()
+            return F.pad(chroma.reshape(-1, 1).expand(self.levels, 2), (1, 0), value=1.0)[:, :planes]
+        each = (
+            self.chroma_weight
+            if isinstance(self.chroma_weight, tuple)
+            else (self.chroma_weight,) * self.levels
+        )
+        return constant(tuple((1.0, weight**2, weight**2)[:planes] for weight in each), like)
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         if not self.learnable:
             return {}
-        options: dict[str, Any] = {
-            "level_weights": self._level_shares(like) * self.levels,
-            "chroma_weight": self._chroma(like).item(),
-        }
+        options: dict[str, Any] = {"level_weights": self._level_shares(like) * self.levels}
+        if self.color == "ycbcr":
+            chroma = learned.positive(self.chroma_weight, self.chroma_offset, like)
+            options["chroma_weight"] = chroma if isinstance(self.chroma_weight, tuple) else chroma.item()
         if self.normalize:
-            options["sigmas"], options["neighbor_weights"] = zip(*self._normalizers(like), strict=True)
+            options["sigmas"], options["neighbor_weights"] = self._normalization(like)
         return options
-
-    def _check_channels(self, image: Tensor) -> None:
-        if self.color != "channels":
-            super()._check_channels(image)
-
-    def _likely_mistakes(self, prediction: Tensor, target: Tensor) -> list[str]:
-        mistakes = super()._likely_mistakes(prediction, target)
-        if self.color is None and prediction.shape[-3] == 3 and needs_gradient(prediction):
-            mistakes.append(
-                'color is unset, so training sees only luma and leaves colour errors in. Pass color="ycbcr" '
-                'to train on colour, or color="luma" to keep the metric of the paper.'
-            )
-        return mistakes

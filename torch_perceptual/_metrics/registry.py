@@ -1,29 +1,24 @@
-"""Build a metric from a saved file."""
+"""Find a metric by its name, and build one from a saved file."""
 
 import os
+import pkgutil
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 import torch
 
 from .. import _weights_file
-from .adaptive import AdaptiveDistortion
 from .base import Metric
-from .delta_e import DeltaE
-from .nlpd import NLPD
-from .rmse import RMSE
-from .scielab import SCIELAB
-from .weber import WeberDistance, WeberRatio
 
-# By their names on the command line.
-METRICS: dict[str, type[Metric]] = {
-    "nlpd": NLPD,
-    "adaptive": AdaptiveDistortion,
-    "weber": WeberDistance,
-    "weber-ratio": WeberRatio,
-    "delta-e": DeltaE,
-    "scielab": SCIELAB,
-    "rmse": RMSE,
-}
+
+@cache
+def built_in() -> dict[str, type[Metric]]:
+    """Every metric in this folder, by its name on the command line."""
+    folder = [os.path.dirname(__file__)]
+    modules = [import_module(f"{__package__}.{module.name}") for module in pkgutil.iter_modules(folder)]
+    classes = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
+    return {kind._command: kind for kind in classes if issubclass(kind, Metric) and "_command" in vars(kind)}
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Metric:
@@ -45,14 +40,17 @@ def load(path: str | os.PathLike[str], **options: Any) -> Metric:
 
 
 def _build(name: str, options: dict[str, Any], state: dict[str, Any]) -> Metric:
-    classes = {metric.__name__: metric for metric in METRICS.values()}
+    classes = {metric.__name__: metric for metric in built_in().values()}
     if name not in classes:
         raise ValueError(f"it holds {name!r}, which is none of {', '.join(classes)}")
     metric = classes[name](**options)
     expected = metric.state_dict()
     if state.keys() != expected.keys():
         raise ValueError(f"it is damaged: expected the weights {sorted(expected)}; got {sorted(state)}")
-    tensors = {key: torch.tensor(values, dtype=torch.float64) for key, values in state.items()}
+    tensors = {key: torch.tensor(values, dtype=torch.float64, device="cpu") for key, values in state.items()}
+    tensors = {
+        key: torch.atleast_1d(tensor) for key, tensor in tensors.items()
+    }  # release 0.1 wrote bare numbers
     for key, tensor in tensors.items():
         if tensor.shape != expected[key].shape or not tensor.isfinite().all():
             raise ValueError(

@@ -1,10 +1,12 @@
 """Spatial CIELAB."""
 
+from typing import Any
+
 from torch import Tensor
 
 from .. import _options
 from .._ops.colour import srgb_to_xyz, xyz_to_lab
-from .._ops.opponent_blur import opponent_blur
+from .._ops.opponent_blur import gaussian_taps, opponent_blur
 from .base import Metric, Reduction
 from .delta_e import cie76
 from .inputs import DataRange
@@ -27,16 +29,22 @@ class SCIELAB(Metric):
         True
     """
 
-    _option_names = ("samples_per_degree",)
+    option_names = ("samples_per_degree",)
+    _command = _function = "scielab"
 
     def __init__(
         self, *, samples_per_degree: float = 23, reduction: Reduction = "mean", data_range: DataRange = None
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
         self.samples_per_degree = _options.number("samples_per_degree", samples_per_degree, at_least=1)
+        self._taps = gaussian_taps(self.samples_per_degree)
 
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of release 0.1 lack the taps."""
+        super().__setstate__({"_taps": gaussian_taps(state["samples_per_degree"]), **state})
+
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return cie76(self._lab(prediction), self._lab(target))
 
     def _lab(self, image: Tensor) -> Tensor:
-        return xyz_to_lab(opponent_blur(srgb_to_xyz(image), self.samples_per_degree))
+        return xyz_to_lab(opponent_blur(srgb_to_xyz(image), self._taps))

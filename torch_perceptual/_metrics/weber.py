@@ -3,17 +3,44 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import _options
+from .._kernels import weber as kernel
 from .._ops import learned
 from .._ops.constants import constant
-from .._ops.pooling import mean_square, root, spatial_mean, with_mean
-from .._ops.power_law import SMALLEST_FLOOR, measure_difference
+from .._ops.pooling import root, spatial_mean, with_mean
 from .base import Metric, Reduction
 from .inputs import DataRange
 
 _LARGEST_LEARNED_EXPONENT = 4.0  # far steeper laws overflow float32 near black
+_SMALLEST_FLOOR = 1e-6
+
+
+def measure_difference(y: Tensor, x: Tensor, exponent: Tensor | float, offset: float, floor: float) -> Tensor:
+    """`P(y + offset) - P(x + offset)`, where `P' = u ** -exponent`. Below `floor`, P follows its tangent."""
+    y_above, x_above = y.clamp(min=floor - offset), x.clamp(min=floor - offset)
+    below = (y - y_above) - (x - x_above)
+    # Working from the ratio makes equal pixels differ by exactly 0.
+    level = x_above + offset
+    above = ((y_above + offset) / level).log()
+    if isinstance(exponent, Tensor) or exponent != 1:
+        above = _box_cox(above, 1 - exponent) * ((1 - exponent) * level.log()).exp()
+    return above + below * floor**-exponent
+
+
+def _box_cox(log: Tensor, power: Tensor | float) -> Tensor:
+    """`(exp(power * log) - 1) / power`, accurate and differentiable at and near a power of 0."""
+    if not isinstance(power, Tensor):
+        return (power * log).expm1() / power
+    near = power.abs() < torch.finfo(power.dtype).eps ** 0.25 / 4
+    far_power = power.masked_fill(near, 1)
+    closed = torch.expm1(log * far_power) * (~near / far_power)
+    series = near * power**3 / 24
+    for coefficient in (power * power / 6, power / 2, 1):
+        series = torch.addcmul(near * coefficient, series, log)
+    return torch.addcmul(closed, series, log)
 
 
 class WeberDistance(Metric):
@@ -44,7 +71,8 @@ class WeberDistance(Metric):
         [0.693, 0.105]
     """
 
-    _option_names = ("exponent", "p", "offset", "channel_weights", "learnable", "measure")
+    option_names = ("exponent", "p", "offset", "channel_weights", "learnable", "measure")
+    _command, _function = "weber", "weber_distance"
 
     def __init__(
         self,
@@ -59,12 +87,12 @@ class WeberDistance(Metric):
         data_range: DataRange = None,
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.exponent = _options.per_channel("exponent", exponent)
+        self.exponent = _options.one_or_each("exponent", exponent)
         self.p = int(_options.choice("p", p, (1, 2)))
         self.offset = _options.number("offset", offset, at_least=0)
         self.channel_weights = None
         if channel_weights is not None:
-            self.channel_weights = _options.per_channel("channel_weights", channel_weights, at_least=0)
+            self.channel_weights = _options.one_or_each("channel_weights", channel_weights, at_least=0)
         self.learnable = _options.flag("learnable", learnable)
         if measure is not None and not callable(measure):
             raise TypeError(f"measure must be a function of a tensor; got {measure!r}")
@@ -82,33 +110,43 @@ class WeberDistance(Metric):
             )
         self._channels = counts[0] if counts else None
         if learnable:
-            self.weight_offsets = learned.offsets(*counts[:1])
+            self.weight_offsets = learned.offsets(self._channels or 1)
             if measure is None:
                 exponents = self.exponent if isinstance(self.exponent, tuple) else (self.exponent,)
                 if not all(0 <= a <= _LARGEST_LEARNED_EXPONENT for a in exponents):
                     raise ValueError(f"a learnable exponent must start between 0 and 4; got {exponent!r}")
                 self.exponent_offsets = learned.offsets(len(exponents))
 
-    def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        difference = self._difference(prediction, target)
-        if self.p == 1:
-            return (spatial_mean(difference.abs(), weight) * self._weights(target)).sum(-1)
-        return root((mean_square(difference, weight) * self._weights(target)).sum(-1))
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        if self.learnable or self.measure is not None:
+            means = self._mean_errors(prediction, target, weight)
+        else:
+            law = {"exponent": self.exponent, "offset": self.offset, "floor": self._floor(), "p": self.p}
+            means = kernel.mean_errors(self._mean_errors, prediction, target, weight, **law)
+        total = (means * self._weights(target)).sum(-1)
+        return total if self.p == 1 else root(total)
 
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        difference = self._difference(prediction, target)
-        errors = difference.abs() if self.p == 1 else difference.square()
-        errors = (errors * self._weights(target)[..., None, None]).sum(-3)
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        errors = (self._errors(prediction, target) * self._weights(target)[..., None, None]).sum(-3)
         return errors if self.p == 1 else with_mean(errors, root(errors.mean((-2, -1))))
 
-    def _difference(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def _mean_errors(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        return spatial_mean(self._errors(prediction, target), weight)
+
+    def _errors(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """`|P(y) - P(x)|^p`."""
         if self.measure is not None:
             difference = self.measure(prediction + self.offset) - self.measure(target + self.offset)
             # A bounded measure must not hide an infinite pixel.
-            return difference + 0 * (prediction - target).detach()
-        if self.learnable or isinstance(self.exponent, tuple):
-            return measure_difference(prediction, target, self._exponents(target)[:, None, None], self.offset)
-        return measure_difference(prediction, target, self.exponent, self.offset)
+            difference = difference + 0 * (prediction - target).detach()
+        else:
+            is_one_number = not (self.learnable or isinstance(self.exponent, tuple))
+            exponent = self.exponent if is_one_number else self._exponents(target)[:, None, None]
+            difference = measure_difference(prediction, target, exponent, self.offset, self._floor())
+        return difference.abs() if self.p == 1 else difference.square()
+
+    def _floor(self) -> float:
+        return max(self.offset, _SMALLEST_FLOOR)
 
     def _exponents(self, like: Tensor) -> Tensor:
         if self.learnable:
@@ -124,13 +162,16 @@ class WeberDistance(Metric):
         )
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
-        options = {"channel_weights": self._weights(like)} if self.learnable else {}
-        if self.learnable and self.measure is None:
+        if not self.learnable:
+            return {}
+        weights = self._weights(like)
+        options = {"channel_weights": weights if self._channels else weights.reshape(())}
+        if self.measure is None:
             exponents = self._exponents(like)
             options["exponent"] = exponents if isinstance(self.exponent, tuple) else exponents[0]
         return options
 
-    def _check_channels(self, image: Tensor) -> None:
+    def check_channels(self, image: Tensor) -> None:
         if self._channels is not None and image.shape[-3] != self._channels:
             raise ValueError(
                 f"exponent or channel_weights has {self._channels} entries, so images must have shape "
@@ -157,7 +198,8 @@ class WeberRatio(Metric):
         0.25
     """
 
-    _option_names = ("offset",)
+    option_names = ("offset",)
+    _command, _function = "weber-ratio", "weber_ratio"
     _is_exact_at_zero = True
 
     def __init__(
@@ -166,14 +208,14 @@ class WeberRatio(Metric):
         super().__init__(reduction=reduction, data_range=data_range)
         self.offset = _options.number("offset", offset, at_least=0)
 
-    def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return mean_square(self._ratio(prediction, target), weight).sum(-1)
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        return spatial_mean(self._ratio(prediction, target).square(), weight).sum(-1)
 
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return self._ratio(prediction, target).square().sum(-3)
 
     def _ratio(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return (prediction - target) / (target + self.offset).clamp(min=max(self.offset, SMALLEST_FLOOR))
+        return (prediction - target) / (target + self.offset).clamp(min=max(self.offset, _SMALLEST_FLOOR))
 
-    def _check_channels(self, image: Tensor) -> None:
+    def check_channels(self, image: Tensor) -> None:
         """Any number will do."""

@@ -1,1 +1,1 @@
-"""Building blocks of the metrics. All work on speed lives here."""
+"""What the metrics share, in plain PyTorch: the pyramid, colour, filters and pooling."""

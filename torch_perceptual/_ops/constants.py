@@ -1,33 +1,35 @@
 """Constants that live outside the modules, so casts and checkpoints never touch them."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .modes import fake_mode_of
-
 # Never evicted: entries are tiny, and a captured CUDA graph may hold their addresses.
 _cache: dict[Hashable, Tensor] = {}
 
 
-def _from_numbers(values: Any) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64, device="cpu")
-
-
-def constant(values: Hashable, like: Tensor, build: Callable[[Any], Tensor] = _from_numbers) -> Tensor:
-    """`build(values)` with the type and device of `like`, sent to each device only once."""
+def constant(values: Hashable, like: Tensor) -> Tensor:
+    """Nested tuples of numbers with the type and device of `like`, sent to each device only once."""
     if torch.compiler.is_compiling():
-        return build(_pinned(values)).to(like.dtype).to(like.device)
-    fake_mode = fake_mode_of(like)
-    key = (build, values, like.dtype, like.device, fake_mode)
-    if key not in _cache:
-        # Made under inference mode or a transform, the tensor would be useless to later calls.
-        with torch.inference_mode(False), torch._C._DisableFuncTorch(), fake_mode or nullcontext():
-            _cache[key] = build(values).to(like.dtype).to(like.device)
-    return _cache[key]
+        return torch.tensor(_pinned(values), dtype=like.dtype, device=like.device)
+    fake_mode = getattr(like, "fake_mode", None)
+    key = (values, like.dtype, like.device, fake_mode)
+    if key in _cache:
+        return _cache[key]
+    # Made under inference mode or a transform, the tensor would be useless to later calls.
+    with torch.inference_mode(False), torch._C._DisableFuncTorch(), fake_mode or nullcontext():
+        tensor = torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device)
+    # So would a fake one for real inputs, or one in the memory of a CUDA graph that is being captured.
+    if getattr(tensor, "fake_mode", None) is fake_mode and not (fake_mode is None and is_capturing(like)):
+        _cache[key] = tensor
+    return tensor
+
+
+def is_capturing(like: Tensor) -> bool:
+    return like.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def _pinned(values: Any) -> Any:

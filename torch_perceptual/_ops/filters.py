@@ -1,119 +1,48 @@
-"""Filters over the last two dimensions, and the choice between two ways of running them.
-
-A depthwise convolution is one launch on a GPU. On a CPU, a sum of shifted slices is several times faster.
-"""
-
-from __future__ import annotations  # the compiler cannot evaluate those of inner functions
-
-from collections.abc import Iterable
+"""Filters over the last two dimensions of `(*, C, H, W)`."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .constants import constant
-from .derivatives import linear
-from .modes import is_eager, reuse
-
 Rows = tuple[tuple[float, ...], ...]
 
 
-def launches_are_costly(image: Tensor) -> bool:
-    """Whether few operations matter more than cheap ones. A compiler fuses them by itself."""
-    return not image.is_cpu and is_eager() and image.numel() > 0
-
-
-def convolve(
-    image: Tensor,
-    kernel: Tensor | Rows,
-    *,
-    bias: Tensor | float | None = None,
-    stride: int = 1,
-    padding: tuple[int, int] = (0, 0),
-    transposed: bool = False,
-    output_padding: tuple[int, int] = (0, 0),
-) -> Tensor:
-    """`conv2d` or `conv_transpose2d` of every plane with the same 2-D kernel."""
+def as_planes(image: Tensor) -> Tensor:
+    """All planes as the channels of one image, in the memory layout that the device convolves best."""
     planes = image.reshape(1, -1, *image.shape[-2:])
-    count = planes.shape[1]
-    weight = _repeated(kernel, (count, 1, len(kernel), len(kernel[0])), image)
-    biases = None if bias is None else _repeated(bias, (count,), image)
-    arguments = (planes, weight, biases, (stride, stride), padding, (1, 1), transposed, output_padding, count)
-    if image.is_meta:  # on torch 2.9 it lacks the other entry point
-        result = torch.convolution(*arguments)
-    else:
-        # Only this entry point can refuse TF32 for one call; its 10 bits would drown small errors.
-        result = torch._convolution(
-            *arguments,
-            benchmark=False,
-            deterministic=torch.backends.cudnn.deterministic or torch.are_deterministic_algorithms_enabled(),
-            cudnn_enabled=torch.backends.cudnn.enabled,
-            allow_tf32=False,
-        )
+    on_onednn = planes.is_cpu and planes.dtype == torch.float32
+    return planes.movedim(1, -1).contiguous().movedim(-1, 1) if on_onednn else planes.contiguous()
+
+
+def convolve(image: Tensor, kernel: Tensor, *, stride: int = 1, padding: tuple[int, int] = (0, 0)) -> Tensor:
+    """`conv2d` of each plane by itself, with one kernel `(h, w)` or with one a channel, `(C, h, w)`."""
+    kernels = kernel.expand(image.shape[:-2] + kernel.shape[-2:]).reshape(-1, 1, *kernel.shape[-2:])
+    planes, count = as_planes(image), len(kernels)
+    # A GPU runs depthwise convolutions in full float32, and all others in TF32, whose 10 bits would
+    # drown small errors. It takes two planes to be depthwise.
+    if count < 2:
+        planes = torch.stack([planes.flatten(0, 1), planes.detach().flatten(0, 1)], -1).movedim(-1, 1)
+        kernels = kernel.reshape(-1, 1, *kernel.shape[-2:])[:1].expand(2, -1, -1, -1)
+    result = F.conv2d(planes, kernels, stride=stride, padding=padding, groups=len(kernels))
+    result = result.unbind(1)[0] if count < 2 else result
     return result.reshape(image.shape[:-2] + result.shape[-2:])
-
-
-def _repeated(values: Tensor | Rows | float, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.expand(shape).contiguous()
-    return constant((values, shape), like, _build_repeated)
-
-
-def _build_repeated(values_and_shape: tuple[Rows | float, tuple[int, ...]]) -> Tensor:
-    values, shape = values_and_shape
-    return torch.tensor(values, dtype=torch.float64, device="cpu").expand(shape).contiguous()
-
-
-def weighted_sum(terms: Iterable[tuple[Tensor | float, Tensor]]) -> Tensor:
-    """The sum of `weight * image` over the terms, accumulated in one buffer."""
-    (weight, image), *others = terms
-    total = image * weight
-    for weight, image in others:
-        if isinstance(weight, Tensor):
-            total = reuse(torch.addcmul, total, image, weight)
-        else:
-            total = reuse(torch.add, total, image, alpha=weight)
-    return total
 
 
 def mirror(image: Tensor, margin: int) -> Tensor:
     """Extend every side as `b a | a b c`, however small the image is."""
     for dim in (-2, -1):
         size = image.shape[dim]
-        index = torch.arange(-margin, size + margin, device=image.device)
-        image = image.index_select(dim, mirrored(index, size))
+        index = torch.arange(-margin, size + margin, device=image.device) % (2 * size)
+        index = torch.minimum(index, 2 * size - 1 - index)
+        before, after = (
+            image.index_select(dim, index[:margin]),
+            image.index_select(dim, index[margin + size :]),
+        )
+        image = torch.cat([before, image, after], dim)
     return image
 
 
-def mirrored(index: Tensor, size: int) -> Tensor:
-    index = index % (2 * size)
-    return torch.minimum(index, 2 * size - 1 - index)
-
-
 def box_sum(image: Tensor, size: int) -> Tensor:
-    """The sum over an odd square around each pixel of `(*, C, H, W)`, clipped at the border."""
-
-    def operator(x: Tensor) -> tuple[Tensor]:
-        return (_box_sum(x, size),)
-
-    return linear(operator, operator, image)[0] if size > 1 else image.clone()
-
-
-def _box_sum(image: Tensor, size: int) -> Tensor:
-    radius = size // 2
-    if launches_are_costly(image):
-        planes = image.reshape(-1, *image.shape[-2:])
-        planes = F.avg_pool2d(planes, (size, 1), 1, (radius, 0), divisor_override=1)
-        planes = F.avg_pool2d(planes, (1, size), 1, (0, radius), divisor_override=1)
-        return planes.reshape(image.shape)
-    return _window_sums(_window_sums(F.pad(image, (radius,) * 4), -2, size), -1, size)
-
-
-def _window_sums(image: Tensor, dim: int, size: int) -> Tensor:
-    """Sums of `size` neighbours by doubling: logarithmic cost, and none of a running sum's rounding."""
-    if size == 1:
-        return image
-    half, count = size // 2, image.shape[dim] - size + 1
-    halves = _window_sums(image, dim, half)
-    sums = halves.narrow(dim, 0, count) + halves.narrow(dim, half, count)
-    return reuse(torch.add, sums, image.narrow(dim, size - 1, count)) if size % 2 else sums
+    """The sum over an odd square around each pixel, clipped at the border."""
+    columns = convolve(image, image.new_ones(size, 1), padding=(size // 2, 0))
+    return convolve(columns, image.new_ones(1, size), padding=(0, size // 2))

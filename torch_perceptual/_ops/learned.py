@@ -9,7 +9,7 @@ _LARGEST_OFFSET = 1e4
 
 
 def offsets(*shape: int) -> nn.Parameter:
-    return nn.Parameter(torch.zeros(shape))
+    return nn.Parameter(torch.zeros(shape))  # never without a dimension, which FSDP cannot shard
 
 
 def positive(start: object, offset: Tensor, like: Tensor) -> Tensor:

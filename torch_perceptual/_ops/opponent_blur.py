@@ -3,14 +3,11 @@
 import math
 
 import numpy as np
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .colour import WHITE, mix
 from .constants import constant
-from .derivatives import linear
-from .filters import Rows, mirror
+from .filters import Rows, convolve, mirror
 
 _OPPONENT = (
     (0.2787336, 0.7218031, -0.1065520),
@@ -42,35 +39,23 @@ def _mixing_matrices() -> tuple[Rows, Rows]:
 _SPLIT, _MERGE = _mixing_matrices()
 
 
-def opponent_blur(xyz: Tensor, samples_per_degree: float) -> Tensor:
-    """Blur relative XYZ as the eye does: colour more than lightness."""
-    taps = constant(samples_per_degree, xyz, _gaussian_taps)
-    radius = taps.shape[1] // 2
-    planes = mix(_SPLIT, mirror(xyz, radius))
-    (blurred,) = linear(
-        lambda x: (_separable(x, taps),), lambda x: (_separable(F.pad(x, (2 * radius,) * 4), taps),), planes
-    )
-    return mix(_MERGE, blurred)
+def opponent_blur(xyz: Tensor, gaussians: Rows) -> Tensor:
+    """Blur relative XYZ as the eye does, colour more than lightness, with the `gaussian_taps`."""
+    taps = constant(gaussians, xyz)
+    planes = mix(_SPLIT, mirror(xyz, taps.shape[1] // 2))
+    return mix(_MERGE, convolve(convolve(planes, taps[:, :, None]), taps[:, None, :]))
 
 
-def _separable(image: Tensor, taps: Tensor) -> Tensor:
-    """Filter each channel with its own symmetric taps, without padding."""
-    planes = image.reshape(-1, *image.shape[-3:])
-    if image.device.type == "cpu" and image.dtype == torch.float32:
-        planes = planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)  # ten times as fast
-    for kernel in (taps[:, None, :, None], taps[:, None, None, :]):
-        planes = F.conv2d(planes, kernel, groups=len(taps))
-    return planes.contiguous().reshape(image.shape[:-2] + planes.shape[-2:])
-
-
-def _gaussian_taps(samples_per_degree: float) -> Tensor:
+def gaussian_taps(samples_per_degree: float) -> Rows:
     """Each Gaussian, built on a grid fine enough for the narrowest and then thinned out."""
     step = math.ceil(_FINE_SAMPLES_PER_DEGREE / samples_per_degree)
     fine = step * samples_per_degree
     reach = math.ceil(fine / 2) - 1
-    positions = torch.arange(-reach, reach + 1, dtype=torch.float64, device="cpu")
-    widths = torch.tensor([width * fine - 1 for _, width, _ in _GAUSSIANS], dtype=torch.float64, device="cpu")
-    gaussians = torch.softmax(-4 * math.log(2) * (positions / widths[:, None]) ** 2, -1)
-    kept = positions[reach % step :: step]
-    triangles = (1 - (positions[:, None] - kept).abs() / step).clamp(min=0)
-    return gaussians @ triangles
+    rows = []
+    for _, width, _ in _GAUSSIANS:
+        bell = [2 ** (-4 * (n / (width * fine - 1)) ** 2) for n in range(-reach, reach + 1)]
+        total, padded = sum(bell), [0.0] * step + bell + [0.0] * step
+        triangle = [1 - abs(m) / step for m in range(-step, step + 1)]
+        kept = range(reach % step, len(bell), step)
+        rows.append(tuple(sum(t * padded[n + m] for m, t in enumerate(triangle)) / total for n in kept))
+    return tuple(rows)

@@ -1,10 +1,6 @@
 """Means over the image, and roots whose gradient is safe at zero."""
 
-import torch
 from torch import Tensor
-
-from .derivatives import Gradients, with_derivative
-from .modes import is_eager, needs_gradient
 
 _PIXELS = (-2, -1)
 
@@ -14,38 +10,36 @@ def divide_or_zero(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / denominator.masked_fill(denominator == 0, 1)
 
 
-def root(square: Tensor) -> Tensor:
-    """The square root, with gradient 0 instead of infinity at 0. A NaN stays a NaN."""
+def root(square: Tensor, degree: float = 2) -> Tensor:
+    """`square ** (1 / degree)`, with gradient 0 instead of infinity at 0. A NaN stays a NaN."""
     zero = square <= 0
-    return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+    safe = square.masked_fill(zero, 1)
+    return (safe.sqrt() if degree == 2 else safe ** (1 / degree)).masked_fill(zero, 0)
+
+
+def power_mean(values: Tensor, shares: Tensor, exponent: float) -> Tensor:
+    """`(Σ share · value^exponent)^(1 / exponent)` over the last dimension."""
+    if exponent == 1:
+        return (shares * values).sum(-1)
+    largest = values.detach().amax(-1)  # keeps high powers from underflowing
+    powers = root(divide_or_zero(values, largest[..., None]), 1 / exponent)
+    return largest * root((shares * powers).sum(-1), exponent)
 
 
 def spatial_mean(values: Tensor, weight: Tensor | None) -> Tensor:
     """`(*, C, H, W)` to `(*, C)`. Weights that are all zero give 0."""
     if weight is None:
-        return values.mean(_PIXELS)
+        return values.sum(_PIXELS) / (values.shape[-2] * values.shape[-1])
     return divide_or_zero((values * weight).sum(_PIXELS), weight.sum(_PIXELS))
-
-
-def mean_square(values: Tensor, weight: Tensor | None) -> Tensor:
-    """The `spatial_mean` of the squares."""
-    if weight is not None:
-        return spatial_mean(values.square(), weight)
-    return with_derivative(_mean_square, _mean_square_derivative, values)
-
-
-def _mean_square(values: Tensor) -> Tensor:
-    if needs_gradient(values) or not is_eager() or 1 not in values.stride()[-2:]:
-        return values.square().mean(_PIXELS)
-    # Norms need no temporary image. Taken row by row, they also keep their digits.
-    norms = torch.linalg.vector_norm(values, dim=values.dim() - (1 if values.stride(-1) == 1 else 2))
-    return norms.square().sum(-1) / values.shape[-2:].numel()
-
-
-def _mean_square_derivative(upstream: Tensor, values: Tensor) -> Gradients:
-    return [values * (upstream * (2 / values.shape[-2:].numel()))[..., None, None]]
 
 
 def with_mean(errors: Tensor, mean: Tensor) -> Tensor:
     """Rescale non-negative maps `(*, H, W)` so that they average to `mean`, of shape `(*)`."""
     return divide_or_zero(errors, errors.mean(_PIXELS, keepdim=True)) * mean[..., None, None]
+
+
+def zero_if_identical(result: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
+    """Batches of different sizes round differently, so equal images need not cancel by themselves."""
+    # Through the difference, so that two infinities do not count as equal.
+    identical = (prediction.detach() - target.detach()).abs().sum((-3, -2, -1)) == 0
+    return result.masked_fill(identical.reshape(identical.shape + (1,) * (result.dim() - identical.dim())), 0)

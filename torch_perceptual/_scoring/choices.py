@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import invariances
 from .._metrics.base import Metric
-from .._metrics.registry import METRICS, load
+from .._metrics.registry import built_in, load
 from .._weights_file import INVARIANCES
 
 Scorer = Callable[[Tensor, Tensor], Tensor]
@@ -52,15 +52,17 @@ def parse_metric(text: str) -> Metric:
             raise ValueError(f"{text}: no such file")
         return load(text)
     name, _, listed = text.partition(":")
-    if name.lower() not in METRICS:
-        raise ValueError(f"unknown metric {name!r}; expected one of {', '.join(METRICS)}, or a saved .json")
-    kind = METRICS[name.lower()]
+    if name.lower() not in built_in():
+        raise ValueError(
+            f"unknown metric {name!r}; expected one of {', '.join(built_in())}, or a saved .json"
+        )
+    kind = built_in()[name.lower()]
     options: dict[str, Any] = {}
     for item in _split(listed):
         key, equals, value = (part.strip() for part in item.partition("="))
-        if not equals or key not in kind._option_names:
+        if not equals or key not in kind.option_names:
             raise ValueError(
-                f"{text}: expected option=value with one of [{', '.join(kind._option_names)}]; got {item!r}"
+                f"{text}: expected option=value with one of [{', '.join(kind.option_names)}]; got {item!r}"
             )
         options[key] = _invariances(value) if key == "invariances" else _value(value)
     try:

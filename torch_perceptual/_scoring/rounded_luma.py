@@ -9,14 +9,16 @@ from .choices import Scorer
 
 
 class _OnRoundedLuma(Metric):
+    _has_kernel = _is_exact_at_zero = True
+
     def __init__(self, metric: NLPD) -> None:
         super().__init__(reduction="none")
         self.metric, self._looks_for_mistakes = metric, False
 
-    def _score(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         return self.metric(_rounded_luma(prediction), _rounded_luma(target))
 
-    def _map(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return self.metric.distortion_map(_rounded_luma(prediction), _rounded_luma(target))
 
 

@@ -1,0 +1,132 @@
+"""Which backend runs a call."""
+
+import importlib.util
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .. import _options
+from .._ops.constants import is_capturing
+from .._ops.modes import is_transformed
+
+Backend = Literal["auto", "reference", "numba", "triton"]
+Probe = Callable[[Any, str, torch.device], object]
+
+_BACKENDS = ("auto", "reference", "numba", "triton")
+_VARIABLE = "TORCH_PERCEPTUAL_BACKEND"
+_NATIVE = {"cpu": "numba", "cuda": "triton"}
+
+
+class _Setting(threading.local):
+    def __init__(self) -> None:
+        self.name: str | None = None
+
+
+_setting = _Setting()
+# For each kernel and device that has been probed: why it cannot be used, or "" if it can.
+_faults: dict[tuple[Probe, str, torch.device], str] = {}
+
+
+@contextmanager
+def backend(name: Backend) -> Iterator[None]:
+    """Choose how the metrics are computed within a `with` block, in this thread.
+
+    Outside such a block, the environment variable `TORCH_PERCEPTUAL_BACKEND` chooses.
+
+    Args:
+        name: `"auto"` (the default) uses a fused kernel where there is one. `"reference"` is plain
+            PyTorch. With `"numba"` (CPU) or `"triton"` (GPU), a call that their kernels cannot do
+            raises a `ValueError` that says why.
+
+    Examples:
+        >>> from torch_perceptual import NLPD
+        >>> with backend("reference"):
+        ...     float(NLPD()(torch.ones(1, 8, 8), torch.ones(1, 8, 8)))
+        0.0
+    """
+    before, _setting.name = _setting.name, _options.choice("backend", name, _BACKENDS)
+    try:
+        yield
+    finally:
+        _setting.name = before
+
+
+def requested() -> str:
+    return _setting.name or _options.choice(_VARIABLE, os.environ.get(_VARIABLE) or "auto", _BACKENDS)
+
+
+def use_reference(reason: str) -> None:
+    """For a call without a kernel, which is an error if the user asked for one."""
+    if requested() not in ("auto", "reference"):
+        raise ValueError(f'the backend "{requested()}" cannot do this call: {reason}. Use "auto".')
+
+
+def choose(probe: Probe, reference: Callable[..., Tensor], *inputs: Tensor | None) -> str | None:
+    """The backend whose kernel is to run, or `None` for the reference."""
+    tensors = [tensor for tensor in inputs if tensor is not None]
+    name, device = requested(), tensors[0].device
+    if name == "reference":
+        return None
+    if name == "auto":
+        name = _NATIVE.get(device.type, "")
+    reason = obstacle(tensors) or _misplaced(name, device)
+    if not reason and torch.compiler.is_compiling():
+        from .compiling import traced_fault  # imports the compiler
+
+        reason = traced_fault(probe, reference, name, device)
+    elif not reason:
+        is_too_late = (probe, name, device) not in _faults and is_capturing(tensors[0])
+        reason = (
+            "it was not probed before graph capture" if is_too_late else fault(probe, reference, name, device)
+        )
+    if reason:
+        use_reference(reason)
+    return None if reason else name
+
+
+def obstacle(tensors: list[Tensor], types: tuple[torch.dtype, ...] = (torch.float32,)) -> str:
+    """What keeps any kernel from these tensors, if anything does."""
+    if is_transformed():
+        return "torch.func and exporters need plain operations"
+    if tensors[0].dtype not in types:
+        return f"kernels compute in float32, and the images are {tensors[0].dtype}"
+    for tensor in tensors:
+        if type(tensor) not in (Tensor, torch.nn.Parameter):
+            return f"kernels take plain tensors; got {type(tensor).__name__}"
+        if not torch.compiler.is_compiling() and forward_ad.unpack_dual(tensor).tangent is not None:
+            return "kernels have no forward-mode derivative"
+    return ""
+
+
+def _misplaced(name: str, device: torch.device) -> str:
+    is_interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    return "" if name == _NATIVE.get(device.type) or is_interpreted else f"the images are on {device}"
+
+
+def fault(probe: Probe, reference: Callable[..., Tensor], name: str, device: torch.device) -> str:
+    """Why a kernel is unusable, or "". The first call for a device holds it against the reference."""
+    key = (probe, name, device)
+    if key not in _faults:
+        if name == "triton" and importlib.util.find_spec("triton") is None:
+            return _faults.setdefault(key, "Triton is not installed")  # as expected on Windows and macOS
+        # A new thread is free of the caller's autocast, inference mode, hooks and default device.
+        with ThreadPoolExecutor(1) as thread:
+            error = thread.submit(probe, reference, name, device).exception()
+        reason = "" if error is None else f"its kernel failed on {device} ({type(error).__name__}: {error})"
+        is_news = not any(known for (_, other, _), known in _faults.items() if other == name)
+        _faults[key] = reason
+        if reason and is_news and requested() == "auto":
+            warnings.warn(
+                f'torch-perceptual uses its slower reference instead of the backend "{name}": {reason}',
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return _faults[key]

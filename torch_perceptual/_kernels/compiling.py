@@ -1,0 +1,12 @@
+"""Lets `torch.compile` probe a kernel while it traces. Apart, since the decorator takes a second to load."""
+
+from typing import Any
+
+import torch
+
+from . import choice
+
+
+@torch.compiler.assume_constant_result
+def traced_fault(*arguments: Any) -> str:
+    return choice.fault(*arguments)

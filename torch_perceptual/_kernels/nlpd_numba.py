@@ -1,0 +1,398 @@
+"""NLPD on a CPU. Each level is walked once, in strips whose bands and divisors stay in the cache.
+
+The forward pass keeps the gradient of each level's mean square to the prediction's band. The
+backward pass scales those and takes them through the pyramid's adjoint.
+"""
+
+from functools import lru_cache, partial
+
+import numpy as np
+from torch import Tensor
+
+from .._ops.colour import LUMA, YCBCR, YCBCR_OFFSETS
+from . import cpu
+from .cpu import Array, jit, jit_sum
+from .nlpd import level_sizes
+from .pyramid_numba import ADJOINT, ANALYSIS, level_rows, scratch_size
+
+Phases = list[list[tuple[int, ...]]]
+
+_STRIP = 32  # rows
+_TASK_PIXELS = 2**15
+_ZERO, _HALF, _ONE, _TWO = np.array([0, 0.5, 1, 2], np.float32)
+# For each plane, the weights of R, G and B and an offset.
+_MIXES = {
+    "luma": np.array([[*LUMA, 0]], np.float32),
+    "ycbcr": np.column_stack([YCBCR, YCBCR_OFFSETS]).astype(np.float32),
+    "channels": np.empty((0, 4), np.float32),
+}
+
+
+def forward(
+    outputs: tuple[Tensor, Tensor, Tensor],
+    prediction: Tensor,
+    target: Tensor,
+    shares: Tensor | None,
+    sigmas: Tensor,
+    neighbors: Tensor,
+    color: str,
+    shared: bool,
+    contrast: float,
+    keeps: bool,
+    learns: bool,
+) -> None:
+    squares, kept, slopes = (output.numpy() for output in outputs)
+    (count, levels, planes), (channels, height, width) = squares.shape, prediction.shape[1:]
+    layout, phases = _plan(count, planes, height, width, levels)
+    # Each part has sums of its own, so that the order of the threads cannot change a bit.
+    sums = np.zeros((layout[0, 3], count, levels, planes, 1 + slopes.shape[-1]))
+    work = partial(
+        _compare,
+        (cpu.array(prediction, count, channels, -1), cpu.array(target, -1, channels, height * width)),
+        cpu.array(shares, -1, layout[-1, 2]),
+        _MIXES[color],
+        layout,
+        sigmas.numpy(),
+        cpu.array(neighbors, levels, 25),
+        (shared, np.float32(contrast)),
+        kept,
+        sums,
+    )
+    size = (4 * _STRIP + 48) * (width + 4) + 128 + scratch_size(_STRIP + 8, width)
+    _run(work, phases, (count, 2 * planes, layout[-1, 2] - height * width), size)
+    totals = sums.sum(0)
+    with np.errstate(over="ignore"):
+        squares[:], slopes[:] = totals[..., 0], totals[..., 1:]
+
+
+def backward(gradient: Tensor, upstream: Tensor, kept: Tensor, shape: list[int], color: str) -> None:
+    (count, levels, planes), (channels, height, width) = upstream.shape, shape
+    layout, phases = _plan(count, planes, height, width, levels)
+    out = cpu.array(gradient, count, channels, -1)
+    work = partial(_synthesize, upstream.numpy(), kept.numpy(), _MIXES[color], layout, out)
+    size = 3 * _STRIP * width + scratch_size(_STRIP, width)
+    _run(work, phases[::-1], (count, planes, layout[-1, 2] - height * width), size)
+
+
+def _run(work: cpu.Work, phases: Phases, pyramids: tuple[int, ...], scratch: int) -> None:
+    """A thread that takes an image through all levels needs room for only that one's coarse levels."""
+    shared = np.empty(pyramids, np.float32) if len(phases) > 1 else None
+
+    def allocate() -> tuple[Array, Array]:
+        coarse = np.empty((1, *pyramids[1:]), np.float32) if shared is None else shared
+        return coarse, np.empty(scratch, np.float32)
+
+    for tasks in phases:
+        cpu.run(work, tasks, allocate)
+
+
+@lru_cache(maxsize=64)
+def _plan(count: int, planes: int, height: int, width: int, levels: int) -> tuple[Array, Phases]:
+    """Each level's height, width, start and number of parts; and the tasks, in phases that must take turns.
+
+    A task is a range of images, a range of levels and a part. Large levels are cut into parts, and all
+    smaller ones of an image go to one thread.
+    """
+    layout, phases = np.zeros((levels + 1, 4), np.int64), []
+    for level, (rows, columns) in enumerate(level_sizes(height, width, levels)):
+        parts = (
+            -(-rows // max(2 * _STRIP, 2 * _TASK_PIXELS // columns))
+            if rows * columns > 4 * _TASK_PIXELS
+            else 1
+        )
+        layout[level, [0, 1, 3]], layout[level + 1, 2] = (
+            (rows, columns, parts),
+            layout[level, 2] + rows * columns,
+        )
+        if parts > 1:
+            phases.append([(n, n + 1, level, level + 1, part) for n in range(count) for part in range(parts)])
+    if (level := len(phases)) < levels:
+        pixels = planes * int(layout[level, 0] * layout[level, 1])
+        phases.append([(*images, level, levels, 0) for images in cpu.groups(count, pixels, _TASK_PIXELS)])
+    return layout, phases
+
+
+@cpu.kernel
+def _compare(
+    images: tuple[Array, Array],
+    shares: Array,
+    mix: Array,
+    layout: Array,
+    sigmas: Array,
+    neighbors: Array,
+    form: tuple[bool, np.float32],
+    kept: Array,
+    sums: Array,
+    pyramids: Array,
+    scratch: Array,
+    first_image: int,
+    last_image: int,
+    first_level: int,
+    last_level: int,
+    part: int,
+) -> None:
+    keeps, learns, pixels = kept.shape[2] > 0, sums.shape[4] > 1, layout[1, 2]
+    # Bands and pulls have rows of `stride`, with two zeros between them, and four more rows on each side.
+    row_size = layout[0, 1] + 4
+    block = (_STRIP + 9) * row_size
+    bands, pulls, mixed = (scratch, scratch[block:]), scratch[2 * block :], scratch[3 * block :]
+    rows = scratch[4 * block + 8 * row_size :]
+    around, spare, uniform = (rows, rows[row_size:]), rows[2 * row_size :], rows[3 * row_size :]
+    taps, rest = rows[4 * row_size :], rows[4 * row_size + 128 :]
+    for n in range(first_image, last_image):
+        pyramid = pyramids[n % len(pyramids)]
+        for level in range(first_level, last_level):
+            height, width, start, parts = (
+                layout[level, 0],
+                layout[level, 1],
+                layout[level, 2],
+                layout[level, 3],
+            )
+            stride, end, stop = width + 2, layout[level + 1, 2], layout[min(level + 2, len(layout) - 1), 2]
+            count, reach = _list_taps(neighbors[level], taps)
+            halo, reach = reach if keeps else 0, 2 if learns else reach
+            _fill(uniform, width, _ONE / np.float32(height * width))
+            for row in range(min(_STRIP, height) + 9):
+                at = row * stride
+                bands[0][at] = bands[0][at + 1] = bands[1][at] = bands[1][at + 1] = pulls[at] = pulls[
+                    at + 1
+                ] = 0
+            last_row = height * (part + 1) // parts
+            for top in range(height * part // parts, last_row, _STRIP):
+                bottom, origin = min(top + _STRIP, last_row), 2 + (4 - top) * stride
+                first, last = top - halo - reach, bottom + halo + reach
+                inside = max(first, 0), min(last, height)
+                for i in range(first, last):
+                    if not 0 <= i < height:
+                        for buffer in (bands[0], bands[1], pulls):
+                            _fill(buffer[origin + i * stride :], width, _ZERO)
+                for plane in range(kept.shape[1]):
+                    for side in range(2):
+                        image, base = images[side][n % len(images[side])], 0
+                        if level:
+                            source = pyramid[2 * plane + side, start - pixels :]
+                        elif len(mix):
+                            source, base = mixed, max(inside[0] - 4, 0)
+                            _mix(image, base * width, min(inside[1] + 4, height) * width, mix[plane], mixed)
+                        else:
+                            source = image[plane]
+                        coarse = pyramid[2 * plane + side, end - pixels : stop - pixels]
+                        out = bands[side][origin + inside[0] * stride :]
+                        size, owned = (height, width), (top, bottom)
+                        level_rows(
+                            np.int64(ANALYSIS),
+                            source,
+                            base,
+                            size,
+                            inside,
+                            _ONE,
+                            coarse,
+                            owned,
+                            out,
+                            stride,
+                            rest,
+                        )
+
+                    totals = sums[part, n, level, plane]
+                    for i in range(max(top - halo, 0), min(bottom + halo, height)):
+                        at, is_owned = origin + i * stride, top <= i < bottom
+                        for side in range(2):
+                            _neighbour_sum(
+                                bands[side], at, stride, taps, count, np.bool_(False), around[side], width
+                            )
+                        share = shares[n % len(shares), start + i * width :] if len(shares) else uniform
+                        direct = kept[n, plane, start + i * width :] if keeps and is_owned else spare
+                        y, x, pull = bands[0][at:], bands[1][at:], pulls[at:]
+                        square = _compare_row(
+                            y, x, around[0], around[1], sigmas[level], form, share, direct, pull, width
+                        )
+                        if is_owned:
+                            totals[0] += square
+                            if learns:
+                                _add_slopes(pull, bands[0], at, stride, width, totals[1:])
+                                _add_slopes(around[1], bands[1], at, stride, width, totals[1:])
+                    for i in range(top, bottom if keeps else top):
+                        at = origin + i * stride
+                        _neighbour_sum(pulls, at, stride, taps, count, np.bool_(True), spare, width)
+                        _add_signed(kept[n, plane, start + i * width :], bands[0][at:], spare, width)
+
+
+@jit
+def _fill(out: Array, count: int, value: np.float32) -> None:
+    for j in range(count):
+        out[j] = value
+
+
+@jit
+def _mix(image: Array, start: int, end: int, weights: Array, out: Array) -> None:
+    red, green, blue = image[0, start:], image[1, start:], image[2, start:]
+    of_red, of_green, of_blue, offset = weights[0], weights[1], weights[2], weights[3]
+    for j in range(end - start):
+        out[j] = of_red * red[j] + of_green * green[j] + of_blue * blue[j] + offset
+
+
+@jit
+def _list_taps(weights: Array, taps: Array) -> tuple[int, int]:
+    """Store weight, row and column of those that are not 0. Returns their number, and the rows they reach."""
+    count = reach = 0
+    _fill(taps, len(weights) * 3, _ZERO)
+    for index in range(25):
+        if weights[index] != 0:
+            taps[3 * count], taps[3 * count + 1], taps[3 * count + 2] = (
+                weights[index],
+                index // 5 - 2,
+                index % 5 - 2,
+            )
+            count, reach = count + 1, max(reach, abs(index // 5 - 2))
+    return count, reach
+
+
+@jit
+def _neighbour_sum(
+    block: Array, at: int, stride: int, taps: Array, count: int, transposed: bool, out: Array, width: int
+) -> None:
+    """The weighted sum of magnitudes, or its transpose on signed values, five taps to a pass."""
+    down, across = (-stride, -1) if transposed else (stride, 1)
+    for first in range(0, max(count, 1), 5):
+        t = taps[3 * first :]
+        k0, r0 = t[0], block[at + int(t[1]) * down + int(t[2]) * across :]
+        k1, r1 = t[3], block[at + int(t[4]) * down + int(t[5]) * across :]
+        k2, r2 = t[6], block[at + int(t[7]) * down + int(t[8]) * across :]
+        k3, r3 = t[9], block[at + int(t[10]) * down + int(t[11]) * across :]
+        k4, r4 = t[12], block[at + int(t[13]) * down + int(t[14]) * across :]
+        if transposed:
+            for j in range(width):
+                before = out[j] if first else _ZERO
+                out[j] = before + k0 * r0[j] + k1 * r1[j] + k2 * r2[j] + k3 * r3[j] + k4 * r4[j]
+        else:
+            for j in range(width):
+                before = out[j] if first else _ZERO
+                out[j] = (
+                    before
+                    + k0 * abs(r0[j])
+                    + k1 * abs(r1[j])
+                    + k2 * abs(r2[j])
+                    + k3 * abs(r3[j])
+                    + k4 * abs(r4[j])
+                )
+
+
+@jit_sum
+def _compare_row(
+    y: Array,
+    x: Array,
+    around_y: Array,
+    around_x: Array,
+    sigma: np.float32,
+    form: tuple[bool, np.float32],
+    share: Array,
+    direct: Array,
+    pull: Array,
+    width: int,
+) -> np.float32:
+    """Sum `share · d²`. Its derivatives to `y` and to the two sums go to `direct`, `pull` and `around_x`."""
+    (shared, contrast), total = form, _ZERO
+    if shared:
+        for j in range(width):
+            inverse = _ONE / (sigma + _HALF * (around_y[j] + around_x[j]))
+            d, gap = (y[j] - x[j]) * inverse, (around_y[j] - around_x[j]) * inverse
+            square, scale = d * d + contrast * gap * gap, share[j] * inverse
+            total += share[j] * square
+            direct[j] = _TWO * d * scale
+            pull[j] = (_TWO * contrast * gap - square) * scale
+            around_x[j] = (-_TWO * contrast * gap - square) * scale
+    else:
+        for j in range(width):
+            below_y, below_x, weight = sigma + around_y[j], sigma + around_x[j], share[j]
+            normal_y, normal_x = y[j] / below_y, x[j] / below_x  # true divisions cancel exactly
+            d = normal_y - normal_x
+            total += weight * d * d
+            slope = _TWO * weight * d / below_y
+            direct[j] = slope
+            pull[j] = -slope * normal_y
+            around_x[j] = _TWO * weight * d * normal_x / below_x
+    return total
+
+
+@jit
+def _add_signed(out: Array, band: Array, values: Array, width: int) -> None:
+    for j in range(width):
+        value = values[j]
+        out[j] += (value if band[j] > 0 else _ZERO) - (value if band[j] < 0 else _ZERO)
+
+
+@jit_sum
+def _add_slopes(pull: Array, band: Array, at: int, stride: int, width: int, slopes: Array) -> None:
+    """One row's part of the gradients to the 25 neighbour weights and to sigma."""
+    for i in range(5):
+        row = band[at + (i - 2) * stride - 2 :]
+        s0 = s1 = s2 = s3 = s4 = _ZERO
+        for j in range(width):
+            s0 += pull[j] * abs(row[j])
+            s1 += pull[j] * abs(row[j + 1])
+            s2 += pull[j] * abs(row[j + 2])
+            s3 += pull[j] * abs(row[j + 3])
+            s4 += pull[j] * abs(row[j + 4])
+        for column, value in enumerate((s0, s1, s2, s3, s4)):
+            slopes[5 * i + column] += value
+    total = _ZERO
+    for j in range(width):
+        total += pull[j]
+    slopes[25] += total
+
+
+@cpu.kernel
+def _synthesize(
+    upstream: Array,
+    kept: Array,
+    mix: Array,
+    layout: Array,
+    gradient: Array,
+    pyramids: Array,
+    scratch: Array,
+    first_image: int,
+    last_image: int,
+    first_level: int,
+    last_level: int,
+    part: int,
+) -> None:
+    pixels, block = layout[1, 2], _STRIP * layout[0, 1]
+    for n in range(first_image, last_image):
+        pyramid = pyramids[n % len(pyramids)]
+        for level in range(last_level - 1, first_level - 1, -1):
+            height, width, start, parts = (
+                layout[level, 0],
+                layout[level, 1],
+                layout[level, 2],
+                layout[level, 3],
+            )
+            end, stop = layout[level + 1, 2], layout[min(level + 2, len(layout) - 1), 2]
+            last_row = height * (part + 1) // parts
+            for top in range(height * part // parts, last_row, _STRIP):
+                rows, size = (top, min(top + _STRIP, last_row)), (height, width)
+                for plane in range(kept.shape[1]):
+                    if level:
+                        out = pyramid[plane, start - pixels + top * width :]
+                    else:
+                        out = scratch[plane * block :] if len(mix) else gradient[n, plane, top * width :]
+                    source, coarse = kept[n, plane, start:], pyramid[plane, end - pixels : stop - pixels]
+                    scale, rest = upstream[n, level, plane], scratch[3 * block :]
+                    level_rows(
+                        np.int64(ADJOINT),
+                        source,
+                        np.int64(0),
+                        size,
+                        rows,
+                        scale,
+                        coarse,
+                        rows,
+                        out,
+                        width,
+                        rest,
+                    )
+                for channel in range(3 if len(mix) and not level else 0):
+                    out = gradient[n, channel, top * width :]
+                    for plane in range(len(mix)):
+                        weight, source = mix[plane, channel], scratch[plane * block :]
+                        for j in range((rows[1] - top) * width):
+                            out[j] = (out[j] if plane else _ZERO) + weight * source[j]

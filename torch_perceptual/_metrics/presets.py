@@ -1,0 +1,47 @@
+"""The numbers of NLPD: the published ones, and the presets. None of them ever changes."""
+
+from typing import Any
+
+from .._ops.filters import Rows
+
+# For each of five bands and the residual: sigma, then the weights above, below, left, right and two to the left.
+_PUBLISHED = (
+    (0.0248, 0.1015, 0.1011, 0.1460, 0.1493, 0.0072),
+    (0.0185, 0.0837, 0.0757, 0.1846, 0.1986, 0.0),
+    (0.0179, 0.0467, 0.0477, 0.2243, 0.2138, 0.0),
+    (0.0191, 0.0, 0.0, 0.2616, 0.2503, 0.0),
+    (0.0220, 0.0, 0.0, 0.2552, 0.2598, 0.0),
+    (0.2782, 0.0, 0.0, 0.0717, 0.2215, 0.0),
+)
+_DEFAULTS = {"divisor": "own", "level_exponent": 1.0, "chroma_weight": 0.25, "contrast_weight": 0.0}
+_EMPTY = (0.0,) * 5
+
+SHIPPED: dict[str, dict[str, Any]] = {}
+
+
+def options(preset: str | None, levels: int) -> dict[str, Any]:
+    chosen = {**_DEFAULTS, **({} if preset is None else SHIPPED[preset])}
+    return {
+        name: _at_depth(value, levels) if isinstance(value, tuple) else value
+        for name, value in chosen.items()
+    }
+
+
+def published_normalization(levels: int) -> tuple[tuple[float, ...], tuple[Rows, ...]]:
+    rows = _at_depth(_PUBLISHED, levels)
+    neighbors = tuple(
+        (
+            _EMPTY,
+            (0.0, 0.0, above, 0.0, 0.0),
+            (far, left, 0.0, right, 0.0),
+            (0.0, 0.0, below, 0.0, 0.0),
+            _EMPTY,
+        )
+        for _, above, below, left, right, far in rows
+    )
+    return tuple(row[0] for row in rows), neighbors
+
+
+def _at_depth(rows: tuple[Any, ...], levels: int) -> tuple[Any, ...]:
+    """Fewer levels use the first bands and the residual; more repeat the last band."""
+    return (*(rows[min(level, len(rows) - 2)] for level in range(levels - 1)), rows[-1])
