@@ -91,9 +91,9 @@ def _models(codec: Codec) -> list[object]:
 
 
 def log_rate(curve: list[Point], judge: str) -> PchipInterpolator:
-    """The logarithm of the rate that a quality takes."""
+    """The logarithm of the rate that a quality takes. NaN beyond the curve's ends."""
     points = sorted((quality(judge, point[judge]), math.log(point["bpp"])) for point in curve)
-    return PchipInterpolator(*zip(*points, strict=True))
+    return PchipInterpolator(*zip(*points, strict=True), extrapolate=False)
 
 
 def bd_rate(curve: list[Point], anchor: list[Point], judge: str) -> float:

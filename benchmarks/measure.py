@@ -91,12 +91,16 @@ class Operators(TorchDispatchMode):
         super().__init__()
         self.calls: list[Any] = []
         self.devices: set[str] = set()
+        self.bytes: list[int] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.devices |= {leaf.device.type for leaf in tree_leaves(args) if isinstance(leaf, Tensor)}
+        result = func(*args, **(kwargs or {}))
         if not func.is_view:
+            tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
             self.calls.append(func)
-        return func(*args, **(kwargs or {}))
+            self.bytes.append(sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors))
+        return result
 
 
 def operator_count(loss: Loss, shape: tuple[int, ...]) -> int:

@@ -112,7 +112,7 @@ def codec_merit(study: Study, databases: list[Rated]) -> Callable[[Recipe], floa
         print(
             *(f"{math.expm1(-s):+.1%}" for s in savings), *(f"{r:.3f}" for r in ranks), f"merit {total:.3f}"
         )
-        return total
+        return -math.inf if math.isnan(total) else total
 
     return merit
 

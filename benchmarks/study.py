@@ -56,7 +56,9 @@ class Study:
         images = [image for folder in options.images for image in read_folder(folder)]
         if len(images) < 4:
             raise SystemExit(f"four photographs or more are needed; found {len(images)}")
-        self.trainer = Trainer(images[0::4] + images[2::4], options.device, crops=4, side=112, quiet=True)
+        self.trainer = Trainer(
+            images[0::4] + images[2::4], options.device, crops=4, side=112, quiet=True, steady=True
+        )
         side = 512 if is_final else 256
         tests = images[3::4] if is_final else images[1::4]
         self.tests = [

@@ -4,6 +4,7 @@ import argparse
 import atexit
 import copy
 import importlib.util
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -91,6 +92,7 @@ class Trainer:
     crops: int = 8
     side: int = 64
     quiet: bool = False
+    steady: bool = False  # clip gradients and end on a cosine, so that luck decides less
 
     @classmethod
     def start(cls, images: list[Tensor], options: argparse.Namespace) -> "Trainer":
@@ -128,9 +130,12 @@ class Trainer:
             torch.compiler.reset()
             objective = torch.compile(objective)
         optimizer = torch.optim.Adam(model.parameters(), learning_rate)
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda s: min((s + 1) / 20, 1, 2 - 2 * s / steps)
-        )
+
+        def pace(step: int) -> float:
+            decay = math.cos(math.pi / 2 * step / steps) ** 2 if self.steady else 2 - 2 * step / steps
+            return min((step + 1) / 20, 1, decay)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, pace)
         torch.manual_seed(1000 * seed + self.rank)
         is_hidden = self.quiet or self.rank > 0
         for _ in track(range(steps), f"{label:<24}", console=Console(stderr=True), disable=is_hidden):
@@ -138,6 +143,8 @@ class Trainer:
                 loss = objective(network, self.batch())
             optimizer.zero_grad()
             loss.backward()
+            if self.steady:
+                nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimizer.step()
             schedule.step()
         return model

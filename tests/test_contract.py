@@ -34,6 +34,7 @@ EVERY_INVARIANCE = [
     inv.Contrast(),
     inv.Gamma(),
 ]
+LEARNED = inv.learn(*random_pair(3, 3, 12, 12), count=2, size=3)
 METRICS = {
     "nlpd": partial(tp.NLPD, color="luma"),
     "nlpd-ycbcr": partial(tp.NLPD, color="ycbcr", levels=3),
@@ -50,7 +51,10 @@ METRICS = {
         chroma_weight=[0.1, 0.5],
         contrast_weight=2,
     ),
+    "display": tp.DisplayNLPD,
+    "display-pq": partial(tp.DisplayNLPD, transfer="pq", black=0.1),
     "adaptive": tp.AdaptiveDistortion,
+    "adaptive-learned": partial(tp.AdaptiveDistortion, invariances=[LEARNED], patch_size=3),
     "adaptive-many": partial(tp.AdaptiveDistortion, invariances=EVERY_INVARIANCE, patch_size=5),
     "adaptive-learnable": partial(tp.AdaptiveDistortion, learnable=True, patch_size=3),
     "adaptive-srgb-many": partial(
@@ -84,14 +88,6 @@ WITHOUT_KERNEL = [
     *("cie76", "cie94", "ciede2000", "scielab"),
 ]
 ANY_CHANNELS = [name for name in METRICS if "weber" in name or "channels" in name]
-TWINS = {
-    tp.NLPD: tp.functional.nlpd,
-    tp.AdaptiveDistortion: tp.functional.adaptive_distortion,
-    tp.WeberDistance: tp.functional.weber_distance,
-    tp.WeberRatio: tp.functional.weber_ratio,
-    tp.DeltaE: tp.functional.delta_e,
-    tp.SCIELAB: tp.functional.scielab,
-}
 
 IS_OLD_TORCH = torch.__version__ < "2.14"
 
@@ -112,7 +108,7 @@ def make(name, backend):
 
 def twin_of(name):
     maker = partial(METRICS[name])
-    return partial(TWINS[maker.func], **maker.keywords, reduction="none")
+    return partial(getattr(tp.functional, maker.func._function), **maker.keywords, reduction="none")
 
 
 def assert_same(actual, expected, rtol=1e-4):
@@ -338,6 +334,17 @@ class TestRange:
         assert_close(make(data_range=100)(prediction, target.to(torch.uint8)), expected)
         assert_close(make(data_range=(-50, 50))((prediction - 50).int(), target - 50), expected)
 
+    def test_a_range_for_each_image(self, make):
+        prediction, target = random_pair(2, 3, 3, 9, 8, dtype=torch.float64)
+        low, width = torch.tensor([-5.0, 0, 7]), torch.tensor([[1.0], [400]])
+        expected, images = (
+            make()(prediction, target),
+            torch.stack([prediction, target]) * width[..., None, None, None],
+        )
+        assert_close(make(data_range=width)(*images), expected)
+        assert_close(make()(*images, data_range=width[..., None, None, None]), expected)
+        assert_close(make(data_range=(low, low + width))(*(images + low[:, None, None, None])), expected)
+
 
 class TestLikelyMistakes:
     def test_a_wrong_range_warns_once_at_the_caller(self, make):
@@ -548,7 +555,14 @@ class TestMask:
 
 class TestErrors:
     @pytest.mark.parametrize(
-        "options", [{"reduction": "avg"}, {"data_range": 0}, {"data_range": (1, 0)}, {"data_range": "255"}]
+        "options",
+        [
+            {"reduction": "avg"},
+            {"data_range": 0},
+            {"data_range": (1, 0)},
+            {"data_range": "255"},
+            {"data_range": torch.tensor([1, 0])},
+        ],
     )
     def test_bad_shared_options(self, make, options):
         with pytest.raises((ValueError, TypeError), match=f"{next(iter(options))}.*got"):
@@ -591,6 +605,9 @@ class TestErrors:
             (tp.NLPD, {"level_exponent": 0}),
             (tp.NLPD, {"chroma_weight": [0.1, 0.2]}),
             (tp.NLPD, {"contrast_weight": 1}),
+            (tp.DisplayNLPD, {"transfer": "hlg"}),
+            (tp.DisplayNLPD, {"peak": 4}),
+            (tp.DisplayNLPD, {"data_range": 255, "transfer": "linear"}),
             (tp.AdaptiveDistortion, {"patch_size": 4}),
             (tp.AdaptiveDistortion, {"tolerance": float("nan")}),
             (tp.AdaptiveDistortion, {"space": "hsv"}),

@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 from images import random_pair, write_folders
 from processes import torchrun
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 
 import torch_perceptual as tp
@@ -31,7 +33,14 @@ def two_steps(metric, prediction, target):
     return [weights.detach() for weights in metric.parameters()]
 
 
+def sharded_step(metric, prediction, target):
+    fully_shard(metric, mesh=init_device_mesh("cpu", (2,)))
+    return [weights.full_tensor() for weights in two_steps(metric, prediction, target)]
+
+
 def one_rank(folder):
+    before = [tp.score(folder / "out", folder / "clean", distributed=True) for _ in range(4)]
+    tp.score(folder / "out", folder / "clean", output=folder / "everyone.csv")
     dist.init_process_group("gloo")
     rank = dist.get_rank()
     prediction, target = random_pair(8, 3, 12, 12)
@@ -42,10 +51,13 @@ def one_rank(folder):
     results = {
         "mean": mean.compute(),
         "weights": [two_steps(metric, prediction[rank::2], target[rank::2]) for metric in wrapped],
-        "one pair": tp.score(folder / "out/a.png", folder / "clean/a.png"),
+        "one pair": tp.score(folder / "out/a.png", folder / "clean/a.png", distributed=True),
+        "sharded": [sharded_step(make(), prediction[rank::2], target[rank::2]) for make in LEARNABLE],
+        "alone": tp.score(folder / "out", folder / "clean") if rank == 0 else None,
+        "before": before,
     }
     try:
-        tp.score(folder / "nowhere", folder / "clean")
+        tp.score(folder / "nowhere", folder / "clean", distributed=True)
     except ValueError as error:
         results["error"] = str(error)
     torch.save(results, folder / f"{rank}.pt")
@@ -77,6 +89,10 @@ def test_validation_training_and_more_ranks_than_pairs(tmp_path):
         assert_close(found["weights"], [two_steps(make(), prediction, target) for make in LEARNABLE])
         assert [row["nlpd"] for row in found["one pair"]] == pytest.approx([tp.NLPD()(*pair).item()])
         assert "no such file" in found["error"]
+        assert_close(found["sharded"], found["weights"])
+        assert found["before"] == [found["one pair"]] * 4
+        assert found["alone"] == (None if rank else found["one pair"])
+    assert len((tmp_path / "everyone.csv").read_text().splitlines()) == 2
 
 
 if __name__ == "__main__":

@@ -136,7 +136,7 @@ def test_truncated_and_oversized_files_are_refused_by_name(name, tmp_path):
     [
         (b"", "empty"),
         (b"hello", "damaged, or none of"),
-        (b"P6 1 1 65535 abcdef", "over 8 bits"),
+        (b"P6 1 1 65535 abcde", "truncated"),
         (b"P6 90000 90000 255 ", "over the limit"),
         (np.zeros((2, 2), np.int64), "int64"),
         (np.full((2, 2), np.nan), "NaN"),

@@ -13,14 +13,14 @@ METRICS = {
     "nlpd": tp.NLPD,
     "nlpd_extensions": tp.NLPD,
     "nlpd_general": partial(tp.NLPD, **STARTING_POINT),
-    "display_nlpd": None,
+    "display_nlpd": tp.DisplayNLPD,
     "scielab": tp.SCIELAB,
     "adaptive": tp.AdaptiveDistortion,
     "adaptive_extensions": tp.AdaptiveDistortion,
     "weber": tp.WeberDistance,
     "weber_ratio": tp.WeberRatio,
 }
-CASES = [(group, case) for group in REFERENCE if METRICS.get(group) for case in REFERENCE[group]["cases"]]
+CASES = [(group, case) for group in REFERENCE if group != "images" for case in REFERENCE[group]["cases"]]
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -29,6 +29,8 @@ def test_reference_value(group, case, dtype, backend):
     options = dict(case)
     size = options.pop("height"), options.pop("width")
     prediction, target = (image.to(dtype) for image in formula_pair(*size, options.pop("dark", False)))
+    if options.get("transfer") == "linear":
+        prediction, target = 1000 * prediction**3, 1000 * target**3
     mask = formula_mask(*size) if options.pop("mask", False) else None
     expected, unnormalized = options.pop("value"), options.pop("unnormalized", None)
     if "invariances" in options:

@@ -1,15 +1,17 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from denoise import Denoiser, add_noise
+from denoise import add_noise
 from images import photograph, write_image
+from networks import Denoiser
 from training import Trainer
 
 import torch_perceptual as tp
-from torch_perceptual._fitting.validation import Evidence, choose_strength
+from torch_perceptual._fitting.validation import Evidence, merit
 
 OBSERVER = tp.NLPD(levels=3, level_weights=[0.3, 2, 1])
 
@@ -61,9 +63,12 @@ def test_the_command_is_seeded_and_its_output_loads(tuning, databases, cli):
     assert cli("correlate", databases[0], "-m", "weights.json", "--resamples=0").exit_code == 0
 
 
-def test_even_a_weak_pull_leaves_a_loss_that_sees_every_level_and_trains(databases):
-    metric = tp.tune(databases, "nlpd:levels=3,color=ycbcr", strength=1e-9, folds=2).metric
-    assert min(metric.level_weights) > max(metric.level_weights) / 5.1
+def test_a_weak_pull_reaches_the_observer_and_leaves_a_loss_that_trains(databases):
+    """The observer's finest level counts a sixth of the next, and it does not see colour."""
+    tuning = tp.tune(databases, "nlpd:levels=3,color=ycbcr", strength=1e-5, folds=2)
+    metric = tuning.metric
+    assert min(tuning.after.values()) > 0.97 > max(tuning.before.values())
+    assert metric.level_weights[0] < metric.level_weights[1] / 4 and len(set(metric.chroma_weight)) == 3
     clean = photograph("chelsea")[None, :, 100:164, 100:164]
     noisy, start = add_noise(clean), Denoiser(8)
     trainer = Trainer([photograph()], torch.device("cpu"))
@@ -97,7 +102,7 @@ def simulated(second_databases_taste):
     rng = np.random.default_rng(0)
     logs, slopes, databases = rng.normal(size=200), rng.normal(size=(200, 4)), np.arange(200) // 150
     badness = logs + 0.6 * slopes[:, 0] * np.where(databases, second_databases_taste, 1)
-    return Evidence(logs, slopes, badness, databases, np.arange(200) // 10)
+    return Evidence(logs, slopes, badness, databases, databases, np.arange(200) // 10)
 
 
 def test_folds_split_by_scene():
@@ -109,6 +114,25 @@ def test_folds_split_by_scene():
         assert set(evidence.databases[fold]) == {0, 1}
 
 
-def test_databases_that_disagree_stop_the_tuning():
-    assert choose_strength(simulated(1), 5, 0) < math.inf
-    assert choose_strength(simulated(-1), 5, 0) == math.inf
+def test_a_strength_is_judged_on_scenes_left_out():
+    useful = simulated(1)
+    assert merit(useful, np.zeros(4), 0.001, 5, 0) > 0.99 > merit(useful, np.zeros(4), 1, 5, 0)
+    rng = np.random.default_rng(1)
+    useless = replace(useful, slopes=rng.normal(size=(200, 150)))
+    assert merit(useless, np.zeros(150), 0.001, 5, 0) < useless.agreement(useless.logs).mean() - 0.05
+
+
+def test_groups_keep_their_own_scales(databases, tmp_path):
+    lines = (databases[0] / "ratings.csv").read_text().splitlines()[1:]
+    results = []
+    for shift in (0, 1000):
+        cells = [line.split(",") for line in lines]
+        rows = [
+            f"{databases[0] / d},{databases[0] / r},{float(v) - shift * (n // 10)},{r}"
+            for n, (d, r, v) in enumerate(cells)
+        ]
+        (tmp_path / "groups.csv").write_text("\n".join(["distorted,reference,dmos,group", *rows]))
+        results.append(tp.tune(tmp_path / "groups.csv", "nlpd:levels=3", strength=0.01, folds=2))
+    assert results[0][1:] == results[1][1:] and results[0].helped
+    expected = tp.correlate(tmp_path / "groups.csv", {"m": "nlpd:levels=3"}, resamples=0)["m"]["spearman"]
+    assert list(results[0].before.values()) == pytest.approx([expected])

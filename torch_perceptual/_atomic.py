@@ -1,7 +1,7 @@
 """Write a file so that a failure never leaves half of it, or destroys the one before."""
 
 import os
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,12 +15,16 @@ def replacing(path: Path) -> Iterator[Path]:
         return
     check_writable(path)
     path = path.resolve()
-    temporary = path.with_name(f".{os.getpid()}.{path.name[-50:]}")
+    temporary = _beside(path)
     try:
         yield temporary
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:12]}.{path.name[-50:]}")
 
 
 def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
@@ -37,6 +41,8 @@ def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        # One try. On Windows, `tempfile` takes a refusal for a clash of names, and tries almost for ever.
+        (trial := _beside(path)).touch(exist_ok=False)
+        trial.unlink()
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror}") from None

@@ -13,8 +13,10 @@ from ._atomic import replacing
 
 _FORMAT, _VERSION = "torch-perceptual", 1
 INVARIANCES = {
-    name: getattr(invariances, name) for name in set(invariances.__all__) - {"Invariance", "Transform"}
+    name: getattr(invariances, name)
+    for name in set(invariances.__all__) - {"Invariance", "Transform", "learn"}
 }
+_SAVED = INVARIANCES | {"Learned": invariances._Learned}
 
 
 def write(path: str | os.PathLike[str], metric: type, options: dict[str, Any], state: dict[str, Any]) -> None:
@@ -40,12 +42,12 @@ def write(path: str | os.PathLike[str], metric: type, options: dict[str, Any], s
 def _encode(value: Any) -> dict[str, Any]:
     if isinstance(value, torch.Tensor):
         return {"tensor": value.tolist()}
-    if type(value) not in INVARIANCES.values():
+    if type(value) not in _SAVED.values():
         raise ValueError(
             f"it holds a function of your own ({value!r}), and the file holds no code. "
             "Save its state_dict() instead, and build the metric again where you load that."
         )
-    return {"invariance": type(value).__name__, **dataclasses.asdict(value)}
+    return {"invariance": type(value).__name__.lstrip("_"), **dataclasses.asdict(value)}
 
 
 def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, Any]]:
@@ -78,6 +80,6 @@ def _decode_tensor(entry: dict[str, Any]) -> Any:
 
 
 def _decode_invariance(entry: Any) -> invariances.Invariance:
-    if not isinstance(entry, dict) or entry.get("invariance") not in INVARIANCES:
+    if not isinstance(entry, dict) or entry.get("invariance") not in _SAVED:
         raise ValueError(f"it names an unknown invariance, {entry!r}")
-    return INVARIANCES[entry.pop("invariance")](**entry)
+    return _SAVED[entry.pop("invariance")](**entry)

@@ -1,70 +1,75 @@
-"""The metrics as functions. Each takes the options of its class, except `learnable`.
+"""The metrics as functions: `function(prediction, target, mask=None, **options)`.
 
-They keep no state, so they never look for likely mistakes and never make a GPU wait.
+They are `nlpd`, `display_nlpd`, `adaptive_distortion`, `weber_distance`, `weber_ratio`, `delta_e` and
+`scielab`. Each takes the options of its class, except `learnable`. They never look for likely mistakes,
+and so never make a GPU wait.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
+import torch
 from torch import Tensor
 
-from ._metrics.adaptive import AdaptiveDistortion
 from ._metrics.base import Metric
-from ._metrics.delta_e import DeltaE
 from ._metrics.nlpd import NLPD
-from ._metrics.scielab import SCIELAB
-from ._metrics.weber import WeberDistance, WeberRatio
+from ._metrics.registry import built_in
+from .invariances import Invariance, Transform
 
-__all__ = [
-    "adaptive_distortion",
-    "delta_e",
-    "nlpd",
-    "normalized_pyramid",
-    "scielab",
-    "weber_distance",
-    "weber_ratio",
-]
+_MOST_KEPT = 64
+_kept: dict[Any, Metric] = {}
 
 
-def _once(kind: type[Metric], options: dict[str, Any]) -> Any:
-    if options.get("learnable"):
-        raise ValueError(f"a function cannot keep weights; use the module {kind.__name__}(learnable=True)")
-    metric = kind(**options)
-    metric._looks_for_mistakes = False
-    return metric
+class _Twin(Protocol):
+    def __call__(
+        self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any
+    ) -> Tensor: ...
 
 
 def normalized_pyramid(image: Tensor, **options: Any) -> list[Tensor]:
     """The normalized Laplacian pyramid, fine to coarse. See `NLPD.pyramid`."""
-    return _once(NLPD, options).pyramid(image)
+    return _metric(NLPD, options).pyramid(image)
 
 
-def nlpd(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
-    """The normalized Laplacian pyramid distance. See `NLPD`."""
-    return _once(NLPD, options).forward(prediction, target, mask)
+def _twin(kind: type[Metric]) -> _Twin:
+    def function(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+        data_range = options.pop("data_range", None)
+        return _metric(kind, options).forward(prediction, target, mask, data_range=data_range)
+
+    function.__name__ = function.__qualname__ = kind._function
+    function.__doc__ = f"`{kind.__name__}` as a function."
+    return function
 
 
-def adaptive_distortion(
-    prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any
-) -> Tensor:
-    """The adaptive-basis distortion. See `AdaptiveDistortion`."""
-    return _once(AdaptiveDistortion, options).forward(prediction, target, mask)
+def _metric(kind: type[Metric], options: dict[str, Any]) -> Any:
+    """Built once for each setting, unless that holds a tensor or a function, which could change."""
+    if options.get("learnable"):
+        raise ValueError(f"a function cannot keep weights; use the module {kind.__name__}(learnable=True)")
+    key = None if torch.compiler.is_compiling() else _frozen((kind.__name__, *options.items()))
+    metric = None if key is None else _kept.get(key)
+    if metric is None:
+        metric = kind(**options)
+        metric._looks_for_mistakes = False
+        if key is not None:
+            if len(_kept) >= _MOST_KEPT:
+                _kept.clear()
+            _kept[key] = metric
+    return metric
 
 
-def weber_distance(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
-    """The Weberized distance. See `WeberDistance`."""
-    return _once(WeberDistance, options).forward(prediction, target, mask)
+def _frozen(value: Any) -> Any:
+    """A key, or `None`. It has the types too, since `True` equals 1 but is refused where 1 is not."""
+    if isinstance(value, (list, tuple)):
+        parts = tuple(map(_frozen, value))
+        return None if None in parts else parts
+    is_built_in = type(value).__module__ == Invariance.__module__ and not isinstance(value, Transform)
+    return (type(value), value) if is_built_in or isinstance(value, (int, float, str, type(None))) else None
 
 
-def weber_ratio(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
-    """The squared error relative to the target. See `WeberRatio`."""
-    return _once(WeberRatio, options).forward(prediction, target, mask)
+_twins = {kind._function: _twin(kind) for kind in built_in().values() if "_function" in vars(kind)}
+globals().update(_twins)
+__all__ = ["normalized_pyramid"]
+__all__.extend(_twins)
 
+if TYPE_CHECKING:
 
-def delta_e(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
-    """The mean CIE colour difference. See `DeltaE`."""
-    return _once(DeltaE, options).forward(prediction, target, mask)
-
-
-def scielab(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
-    """The mean spatial CIELAB difference. See `SCIELAB`."""
-    return _once(SCIELAB, options).forward(prediction, target, mask)
+    def __getattr__(name: str) -> _Twin: ...

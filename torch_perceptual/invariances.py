@@ -5,14 +5,20 @@ Unstructured noise has 12. Those of `Intensity` and `HorizontalShift` are from t
 others are set by analogy.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from . import _options
+from ._metrics import inputs
+from ._ops.colour import as_rgb
 from ._ops.constants import constant
+from ._ops.filter_fit import fit_filters
+from ._ops.filters import convolve
 from ._ops.user_function import apply_to_batch
 
 __all__ = [
@@ -25,6 +31,7 @@ __all__ = [
     "Transform",
     "VerticalShift",
     "WhiteBalance",
+    "learn",
 ]
 
 
@@ -171,3 +178,83 @@ class Transform(Invariance):
             return (self.function(batch.clone(), self.step) - self.function(batch, -self.step)) / 2
 
         return [apply_to_batch("a Transform's function", difference, image, same_channels=True)]
+
+
+@dataclass(frozen=True)
+class _Learned(Invariance):
+    """What `learn` returns. `filters` is `(count, 3, 3, size, size)`, to a channel from a channel."""
+
+    filters: Any = field(repr=False)
+    offsets: Any = field(repr=False)
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        filters = _options.numbers("filters", self.filters, (None, 3, 3, None, None))
+        size = _options.odd_size("the size of filters", len(filters[0][0][0]), at_least=1)
+        object.__setattr__(self, "filters", _options.numbers("filters", filters, (None, 3, 3, size, size)))
+        object.__setattr__(self, "offsets", _options.numbers("offsets", self.offsets, (len(filters), 3)))
+        object.__setattr__(self, "_direction_count", len(filters))
+
+    def directions(self, image: Tensor) -> list[Tensor]:
+        filters, offsets = constant(self.filters, image), constant(self.offsets, image)[..., None, None]
+        padded = F.pad(image.reshape(-1, *image.shape[-3:]), (filters.shape[-1] // 2,) * 4, mode="replicate")
+        each = padded[:, None].expand(-1, 3, -1, -1, -1)
+        return [
+            convolve(each, kernels).sum(-3).reshape(image.shape) + offset
+            for kernels, offset in zip(filters.unbind(), offsets.unbind(), strict=True)
+        ]
+
+
+def learn(
+    predictions: Tensor | Sequence[Tensor],
+    targets: Tensor | Sequence[Tensor],
+    count: int = 1,
+    *,
+    size: int = 5,
+    tolerance: float = 96.0,
+) -> Invariance:
+    """An invariance from pairs whose differences should not matter, such as two cameras' views of a scene.
+
+    Each direction is a small linear filter of the target, across space and colour, plus a constant. The
+    filters are those that best explain `prediction - target`, where each pair has its own amounts. The
+    result saves and loads with its metric.
+
+    Args:
+        predictions: Images `(*, C, H, W)`, or a list of them in any sizes: floats on [0, 1], uint8 or uint16.
+        targets: Likewise, and aligned with them to within the filter's reach.
+        count: The number of directions. It takes at least as many pairs.
+        size: The odd side of a filter.
+        tolerance: In just noticeable differences.
+
+    Examples:
+        >>> targets = torch.rand(4, 3, 16, 16)
+        >>> leak = learn(targets + 0.1 * targets.roll(1, 1), targets)
+        >>> len(leak.directions(targets))
+        1
+    """
+    count, size = _options.integer("count", count, at_least=1), _options.odd_size("size", size, at_least=1)
+    _options.number("tolerance", tolerance, above=0)
+    both = [list(given) if isinstance(given, (list, tuple)) else [given] for given in (predictions, targets)]
+    if len(both[0]) != len(both[1]) or not both[0]:
+        raise ValueError(
+            f"expected as many predictions as targets, and some; got {len(both[0])} and {len(both[1])}"
+        )
+
+    def pairs() -> Iterator[tuple[Tensor, Tensor]]:
+        for y, x in zip(*both, strict=True):
+            inputs.check_image("each prediction", y)
+            inputs.check_image("each target", x)
+            inputs.check_pair(y, x)
+            if x.shape[-3] not in (1, 3) or min(x.shape[-2:]) < size or not y.numel() or not x.numel():
+                raise ValueError(
+                    f"expected images (*, 1 or 3, H, W) of at least {size}×{size}; got {tuple(x.shape)}"
+                )
+            for pair in zip(
+                *(t.detach().reshape(-1, *x.shape[-3:]) for t in torch.broadcast_tensors(y, x)), strict=True
+            ):
+                first, second = (as_rgb(inputs.to_unit_range(t.cpu(), None, torch.float64)) for t in pair)
+                yield first, second
+
+    filters = fit_filters(pairs(), count, size)
+    return _Learned(filters[..., :-1].reshape(count, 3, 3, size, size), filters[..., -1], tolerance)

@@ -1,12 +1,15 @@
 """Our metrics as torchmetrics, for validation loops. Needs the `torchmetrics` extra."""
 
 import copy
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._metrics.base import Metric
+from ._metrics.inputs import DataRange
 
 try:
     import torchmetrics
@@ -14,6 +17,8 @@ except ImportError as error:
     raise ImportError("torch_perceptual.torchmetrics needs torchmetrics: pip install torchmetrics") from error
 
 __all__ = ["MeanScore"]
+
+_tags = itertools.count()
 
 
 class MeanScore(torchmetrics.Metric):
@@ -44,14 +49,42 @@ class MeanScore(torchmetrics.Metric):
         # A shallow copy shares the weights, so that validation follows a metric that is being learned.
         self.metric = copy.copy(metric)
         self.metric.reduction = "none"
-        self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
+        self.add_state("total", _widened(torch.tensor(0.0)), dist_reduce_fx="sum")
         self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
+        self._tag()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._tag()
+
+    def _tag(self) -> None:
+        """A `MetricCollection` merges for good the metrics whose states are equal after one batch."""
+        self.add_state("tag", torch.tensor(next(_tags), device=self.count.device), dist_reduce_fx="max")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Any = "") -> Any:
+        """Casting the model moves the sum, but leaves it all its digits."""
+        total = self.total
+        super()._apply(fn, exclude_state)
+        self.total = _widened(total, self.count.device)
+        self._defaults["total"] = torch.zeros_like(self.total)
+        return self
 
     @torch.no_grad()
-    def update(self, prediction: Tensor, target: Tensor, mask: Tensor | None = None) -> None:
-        scores = self.metric(prediction, target, mask)
-        self.total += scores.sum()
-        self.count += scores.numel()
+    def update(
+        self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, *, data_range: DataRange = None
+    ) -> None:
+        ranges = {} if data_range is None else {"data_range": data_range}
+        scores = self.metric(prediction, target, mask, **ranges)
+        # Not in place, since states that were reset under inference mode cannot be changed outside it.
+        self.total = self.total + _widened(scores).sum().to(self.total)
+        self.count = self.count + scores.numel()
 
     def compute(self) -> Tensor:
-        return self.total / self.count
+        return (self.total / self.count).float()
+
+
+def _widened(values: Tensor, device: torch.device | None = None) -> Tensor:
+    device = device or values.device
+    if values.is_meta and device.type != "meta":  # `to_empty` on a model that was built without memory
+        values = torch.zeros(values.shape, device="cpu")
+    return values.float().to(device) if device.type == "mps" else values.to(device).double()

@@ -15,7 +15,7 @@ from .._files.pairs import Pair
 from .._files.ratings import Database, read_ratings
 from .._options import PathLike
 from .._scoring.batching import default_batch_pixels, score_in_batches
-from .._scoring.choices import Metrics, Scorer, named_metrics, pick_device
+from .._scoring.choices import Column, Metrics, named_metrics, pick_device, readings_of
 from .._scoring.prefetch import Failure, Loader
 from .._scoring.rounded_luma import with_rounded_luma
 from .._terminal import track
@@ -36,11 +36,12 @@ def correlate(
     device: str | torch.device | None = None,
     progress: bool = False,
 ) -> dict[str, dict[str, Any]]:
-    """How well each metric agrees with people. Positive means larger distances go with worse ratings.
+    """How well each metric agrees with people. Positive means that worse scores go with worse ratings.
 
     Args:
         ratings: The folder of TID2008, TID2013, KADID-10k or LIVE, or a CSV with the columns
-            `distorted`, `reference`, `mos` or `dmos`, and optionally `distortion`.
+            `distorted`, `reference`, `mos` or `dmos`, and optionally `distortion` and `group`. With
+            groups, each figure is found within every group, and then averaged.
         metrics: As for `score`.
         output: A file for the report, as JSON.
         plot: A file for a scatter plot with the fitted curves.
@@ -52,8 +53,9 @@ def correlate(
 
     Returns:
         For each metric: `pearson`, `pearson_fitted`, `rmse_fitted`, `spearman` and `kendall`; the
-        same under `intervals` and, for each type, under `by_distortion`; the `logistic` curve; and
-        the numbers of `pairs` and `scenes`. A figure that is undefined is `None`.
+        same under `intervals` and, for each type, under `by_distortion`; the `logistic` curve, or
+        with groups `by_group`; the numbers of `pairs` and `scenes`; and the name of the file of
+        `ratings`. A figure that is undefined is `None`.
     """
     _options.integer("resamples", resamples, at_least=0)
     _options.integer("seed", seed, at_least=0)
@@ -69,11 +71,15 @@ def correlate(
     scores = score_all(
         database.pairs, with_rounded_luma(scorers) if round_luma else scorers, chosen, progress
     )
+    scores = {name: _finite(name, values) for name, values in scores.items()}
     if all(np.ptp(values) == 0 for values in scores.values()):
         raise ValueError(
             f"the scores of {', '.join(scores)} are constant, so they cannot correlate with anything"
         )
-    report = {name: _report(name, values, database, resamples, seed) for name, values in scores.items()}
+    report = {
+        name: _report(name, values, scorers[name].higher_is_better, database, resamples, seed)
+        for name, values in scores.items()
+    }
     if output is not None:
         with replacing(Path(output)) as temporary:
             temporary.write_text(json.dumps(report, indent=1) + "\n", encoding="utf-8")
@@ -83,12 +89,16 @@ def correlate(
 
 
 def score_all(
-    pairs: Sequence[Pair], scorers: Mapping[str, Scorer], device: torch.device, progress: bool
+    pairs: Sequence[Pair], scorers: Mapping[str, Column], device: torch.device, progress: bool
 ) -> dict[str, np.ndarray]:
     """Every pair or none: a figure from part of a database cannot be compared with published ones."""
     order = sorted(range(len(pairs)), key=lambda index: pairs[index].target)
     results = score_in_batches(
-        Loader(device)(pairs[i] for i in order), scorers, device, default_batch_pixels(device)
+        Loader(device, readings_of(scorers))(pairs[i] for i in order),
+        scorers,
+        device,
+        default_batch_pixels(device),
+        len(pairs),
     )
     scores = {name: np.zeros(len(pairs)) for name in scorers}
     causes = []
@@ -105,31 +115,79 @@ def score_all(
     return scores
 
 
-def _report(name: str, scores: np.ndarray, database: Database, resamples: int, seed: int) -> dict[str, Any]:
-    badness, scenes = database.badness, database.scenes
-    curve = statistics.fit_logistic(scores, badness)
+def _finite(name: str, scores: np.ndarray) -> np.ndarray:
+    if not (is_perfect := np.isinf(scores)).any():
+        return scores
+    log.warning("%s: %d identical pairs count as just better than the best other one", name, is_perfect.sum())
+    return np.where(is_perfect, scores[~is_perfect].max(initial=0) + 1, scores)
+
+
+def _report(
+    name: str, scores: np.ndarray, higher_is_better: bool, database: Database, resamples: int, seed: int
+) -> dict[str, Any]:
+    distances, badness, labels = (
+        -scores if higher_is_better else scores,
+        database.badness,
+        database.comparable,
+    )
+    groups = {str(label): np.flatnonzero(labels == label) for label in np.unique(labels)}
+    curves = {
+        label: statistics.fit_logistic(distances[rows], badness[rows]) for label, rows in groups.items()
+    }
     if np.ptp(scores) == 0:
         log.error("%s: its scores are constant, so they cannot correlate with anything", name)
-    elif curve is None:
+    elif not any(curves.values()):
         log.warning(
             "%s: the logistic fit failed on its %d different scores; the fitted figures are left out",
             name,
             len(set(scores)),
         )
 
+    whole = {
+        label: statistics.statistics(distances[rows], badness[rows], curves[label])
+        for label, rows in groups.items()
+    }
+
     def measure(indices: np.ndarray) -> statistics.Statistics:
-        return statistics.statistics(scores[indices], badness[indices], curve)
+        """A group counts as often as it was drawn."""
+        figures, shares = [], []
+        for label in np.unique(labels[indices]):
+            rows = indices[labels[indices] == label]
+            shares.append(len(rows) / len(groups[label]))
+            is_whole = bool((np.bincount(rows, minlength=len(labels))[groups[label]] == shares[-1]).all())
+            figures.append(
+                whole[label]
+                if is_whole
+                else statistics.statistics(distances[rows], badness[rows], curves[label])
+            )
+        return statistics.averaged(figures, shares)
+
+    def as_given(curve: statistics.Logistic | None) -> dict[str, float] | None:
+        """From the scores to the ratings, neither of them turned."""
+        if curve is None:
+            return None
+        b1, b2 = curve[:2] if database.higher_is_worse else (-curve.b1, -curve.b2)
+        turned = (
+            curve._replace(b1=b2, b2=b1, b3=-curve.b3) if higher_is_better else curve._replace(b1=b1, b2=b2)
+        )
+        return turned._asdict()
 
     types = np.array(database.distortions or [], dtype=str)
-    groups = {str(kind): np.flatnonzero(types == kind) for kind in np.unique(types) if kind}
-    sign = 1 if database.higher_is_worse else -1
+    kinds = {str(kind): np.flatnonzero(types == kind) for kind in np.unique(types) if kind}
+    by_group = {
+        label: {**whole[label], "logistic": as_given(curves[label]), "pairs": len(rows)}
+        for label, rows in groups.items()
+    }
     return {
         **measure(np.arange(len(scores))),
-        "intervals": statistics.intervals(measure, scenes, resamples, seed),
-        "by_distortion": {
-            kind: {**measure(indices), "pairs": len(indices)} for kind, indices in groups.items()
-        },
-        "logistic": curve and curve._replace(b1=sign * curve.b1, b2=sign * curve.b2)._asdict(),
+        "intervals": statistics.intervals(measure, database.scenes, resamples, seed),
+        "by_distortion": {kind: {**measure(rows), "pairs": len(rows)} for kind, rows in kinds.items()},
+        **(
+            {"by_group": by_group, "logistic": None}
+            if database.groups
+            else {"logistic": as_given(curves[""])}
+        ),
         "pairs": len(scores),
-        "scenes": len(set(scenes)),
+        "scenes": len(set(database.scenes)),
+        "ratings": database.source,
     }

@@ -73,6 +73,20 @@ def statistics(scores: np.ndarray, badness: np.ndarray, curve: Logistic | None) 
     return {name: None if np.isnan(value) else float(value) for name, value in values.items()}
 
 
+def averaged(groups: list[Statistics], weights: list[float]) -> Statistics:
+    """Each figure over the groups where it is defined."""
+    means: Statistics = {}
+    for name in STATISTICS:
+        defined = [
+            (group[name], weight)
+            for group, weight in zip(groups, weights, strict=True)
+            if group[name] is not None
+        ]
+        values, shares = np.array(defined).reshape(-1, 2).T
+        means[name] = float(np.average(values, weights=shares)) if defined else None
+    return means
+
+
 def intervals(
     measure: Callable[[np.ndarray], Statistics], scenes: np.ndarray, resamples: int, seed: int
 ) -> dict[str, list[float] | None]:

@@ -1,4 +1,4 @@
-"""The four commands: their options, and the functions that they call."""
+"""The commands: their options, and the functions that they call."""
 
 import logging
 import os
@@ -33,8 +33,8 @@ Examples:
 )
 
 _METRIC_HELP = (
-    "nlpd (the default), adaptive, weber, weber-ratio, delta-e, scielab, rmse, a name with options such as "
-    "nlpd:color=ycbcr,levels=5, or a saved .json. Repeat it for more."
+    "nlpd (the default), adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, rmse, psnr, a name with "
+    "options such as nlpd:preset=tuned_v1 or psnr:color=y, or a saved .json. Repeat it for more."
 )
 Metrics = Annotated[list[str] | None, Option("--metric", "-m", help=_METRIC_HELP)]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, ... By default the best one present.")]
@@ -69,12 +69,22 @@ def _reporting(if_interrupted: str = "interrupted") -> Iterator[None]:
         raise typer.Exit(1)
 
 
+def _range(text: str) -> Any:
+    try:
+        ends = [float(end) for end in text.strip("[]()").split(",")]
+    except ValueError:
+        raise ValueError(
+            f"--data-range must be WHITE or BLACK,WHITE, such as 1023 or -1,1; got {text!r}"
+        ) from None
+    return ends[0] if len(ends) == 1 else ends
+
+
 @app.command()
 def score(
     prediction: Annotated[
-        Path, Argument(help="An image, a folder, or a CSV with columns prediction and target.")
+        Path, Argument(help="An image, a video, a folder, or a CSV with columns prediction and target.")
     ],
-    target: Annotated[Path | None, Argument(help="An image or a folder.")] = None,
+    target: Annotated[Path | None, Argument(help="An image, a video or a folder.")] = None,
     metric: Metrics = None,
     output: Annotated[
         Path | None, Option("--output", "-o", help="A .csv or .json file for the scores.")
@@ -87,13 +97,33 @@ def score(
         list[str] | None, Option(help="An ending of names, such as _x4, to ignore.")
     ] = None,
     crop: Annotated[int, Option(min=0, help="Pixels to remove from each border.")] = 0,
+    crop_to_common: Annotated[
+        bool,
+        Option("--crop-to-common", help="Cut a pair of different sizes to the top left part that both have."),
+    ] = False,
+    data_range: Annotated[
+        str | None,
+        Option(metavar="[BLACK,]WHITE", help="Stored values, such as 1023 for 10 bits in a 16-bit file."),
+    ] = None,
+    background: Annotated[
+        str, Option(help="Behind transparent pixels: a name, #rrggbb, or a grey on [0, 1].")
+    ] = "white",
+    to_srgb: Annotated[
+        bool, Option("--to-srgb", help="Convert from the colour space that a file describes.")
+    ] = False,
+    nits: Annotated[
+        float | None,
+        Option(help="The cd/m² of a value of 1, for display-nlpd:transfer=linear. By default 1."),
+    ] = None,
+    size: Annotated[str | None, Option(metavar="WxH", help="Of raw .yuv video.")] = None,
+    pixel_format: Annotated[str, Option(help="Of raw .yuv video, by FFmpeg's name.")] = "yuv420p",
     round_luma: RoundLuma = False,
     max_pixels: MaxPixels = MAX_PIXELS,
     batch_pixels: Annotated[int | None, Option(min=1, help="The most pixels in a batch.")] = None,
     workers: Annotated[int | None, Option(min=1, help="Threads that decode images.")] = None,
     device: Device = None,
 ) -> None:
-    """Score predictions against targets. Lower is better.
+    """Score predictions against targets. Lower is better, except for psnr.
 
     Folders are paired by relative path without the extension. Without -o, a pipe gets the CSV.
 
@@ -102,10 +132,11 @@ def score(
       torch-perceptual score denoised.png clean.png
       torch-perceptual score out/ clean/ -m nlpd -m adaptive -o scores.csv
       torch-perceptual score upscaled/ clean/ --drop-suffix _x4 --crop 4
+      torch-perceptual score coded.mp4 clean.y4m -m nlpd -m psnr:color=y
       torchrun --nproc-per-node 4 -m torch_perceptual score pairs.csv -o scores.csv
     """
     with _reporting("interrupted; add --resume to score the rest" if output else "interrupted"):
-        from .._scoring.distributed import is_first
+        from .._scoring.distributed import place_in_job
         from . import summaries
 
         names = list(dict.fromkeys(metric or ["nlpd"]))
@@ -118,6 +149,14 @@ def score(
             resume=resume,
             drop_suffix=drop_suffix or (),
             crop=crop,
+            crop_to_common=crop_to_common,
+            data_range=None if data_range is None else _range(data_range),
+            background=background,
+            to_srgb=to_srgb,
+            nits=nits,
+            size=size,
+            pixel_format=pixel_format,
+            distributed=True,
             round_luma=round_luma,
             max_pixels=max_pixels,
             batch_pixels=batch_pixels,
@@ -125,7 +164,7 @@ def score(
             device=device,
             progress=True,
         )
-        if is_first():
+        if place_in_job()[0] == 0:
             summaries.show_scores(rows, names, to_pipe=output is None)
 
 
@@ -143,7 +182,8 @@ def correlate(
     """Measure how well metrics agree with human ratings.
 
     A CSV has the columns distorted, reference, and mos (higher is better) or dmos (higher is
-    worse), with paths relative to the file. Without -o, a pipe gets the JSON.
+    worse), with paths relative to the file. With a column group, ratings compare only within a
+    group. Without -o, a pipe gets the JSON.
 
     \b
     Examples:
@@ -211,3 +251,19 @@ def tune(
 
         options: dict[str, Any] = {"strength": strength, "folds": folds, "seed": seed, "device": device}
         summaries.show_tuning(tp.tune(ratings, metric, output=output, progress=True, **options))
+
+
+@app.command()
+def check(
+    device: Annotated[str | None, Option(help="Only this one. By default each that is present.")] = None,
+) -> None:
+    """Check the kernels on this machine, and time them.
+
+    For each device it prints the backend in use, its agreement with the reference, and its time beside
+    the reference and mse_loss. The output is fit to paste into a bug report.
+    """
+    with _reporting():
+        from .checkup import report
+
+        for line in report(device):
+            print(line, flush=True)

@@ -9,6 +9,7 @@ import statistics
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,23 +36,34 @@ def _show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
 
 
 def show_scores(rows: list[Row], metrics: list[str], to_pipe: bool) -> None:
-    if rows:
-        measures: dict[str, Any] = {
-            "mean": statistics.fmean,
-            "median": statistics.median,
-            "best": min,
-            "worst": max,
-        }
-        summary = [[name, *(f([row[name] for row in rows]) for f in measures.values())] for name in metrics]
-        _show(
-            f"{len(rows)} pair{'s' * (len(rows) > 1)} scored; lower is better", ["metric", *measures], summary
-        )
+    from .._scoring.choices import parse_metric
+
+    # Turned so that higher is worse.
+    signs = {name: -1 if parse_metric(name).higher_is_better else 1 for name in metrics}
+    higher = [name for name in metrics if signs[name] < 0]
+    direction = f"higher is better for {', '.join(higher)}" if higher else "lower is better"
+    direction += ", lower for the others" if 0 < len(higher) < len(metrics) else ""
+    is_video = bool(rows) and "frame" in rows[0]
+
+    def summarize(title: str, unit: str, rows: list[Row]) -> None:
+        summary = []
+        for name in metrics:
+            values = sorted((row[name] for row in rows), reverse=signs[name] < 0)
+            summary.append([name, statistics.fmean(values), statistics.median(values), values[0], values[-1]])
+        title += f"{len(rows)} {unit}{'s' * (len(rows) > 1)} scored; {direction}"
+        _show(title, ["metric", "mean", "median", "best", "worst"], summary)
+
+    if is_video:
+        for (video, _), frames in groupby(rows, lambda row: (row["prediction"], row["target"])):
+            summarize(f"{video}: ", "frame", list(frames))
+    elif rows:
+        summarize("", "pair", rows)
+    names = ["prediction", *["frame"] * is_video, *metrics]
     if len(rows) > 1:
-        worst = heapq.nlargest(_WORST_SHOWN, rows, key=lambda row: row[metrics[0]])
-        columns = ["prediction", *metrics]
-        _show(f"Worst by {metrics[0]}", columns, ([row[name] for name in columns] for row in worst))
+        worst = heapq.nlargest(_WORST_SHOWN, rows, key=lambda row: signs[metrics[0]] * row[metrics[0]])
+        _show(f"Worst by {metrics[0]}", names, ([row[name] for name in names] for row in worst))
     if to_pipe and not sys.stdout.isatty():
-        for cells in (["prediction", "target", *metrics], *(row.values() for row in rows)):
+        for cells in ([names[0], "target", *names[1:]], *(row.values() for row in rows)):
             sys.stdout.buffer.write(csv_line(cells).encode("utf-8", "surrogateescape"))
         sys.stdout.flush()
 
@@ -62,12 +74,13 @@ def show_agreement(report: dict[str, dict[str, Any]], to_pipe: bool) -> None:
         return text if interval is None else f"{text} ({interval[0]:.2f} to {interval[1]:.2f})"
 
     first = next(iter(report.values()))
+    within = f", averaged within {len(first['by_group'])} groups" if "by_group" in first else ""
     keys = list(first["intervals"])
     rows = [
         [key, *(cell(figures[key], figures["intervals"][key]) for figures in report.values())] for key in keys
     ]
     _show(
-        f"{first['pairs']} pairs of {first['scenes']} scenes, with 95% intervals over scenes",
+        f"{first['ratings']}: {first['pairs']} pairs of {first['scenes']} scenes{within}, with 95% intervals over scenes",
         ["", *report],
         rows,
     )

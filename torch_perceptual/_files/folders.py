@@ -1,4 +1,4 @@
-"""Find the image files in a folder."""
+"""Find the images and videos in a folder."""
 
 import logging
 import os
@@ -7,16 +7,38 @@ from pathlib import Path
 
 log = logging.getLogger(__name__)
 
-_READABLE = ".png .jpg .jpeg .jpe .jfif .bmp .tif .tiff .webp .gif .ppm .pgm .pbm .pnm .npy"
+_READABLE = (
+    ".png .apng .jpg .jpeg .jpe .jfif .bmp .tif .tiff .webp .gif .ppm .pgm .pbm .pnm .pfm .npy "
+    ".avif .jxl .jp2 .j2k .j2c .jpf .jpx .exr .hdr"
+)
 # Listed so that they fail by name instead of being passed over.
-_UNREADABLE = ".avif .heic .heif .jxl .jp2 .exr .hdr .tga .dng"
-_EXTENSIONS = frozenset(f"{_READABLE} {_UNREADABLE}".split())
+_UNREADABLE = ".heic .heif .tga .dng"
+_IMAGES = frozenset(f"{_READABLE} {_UNREADABLE}".split())
+_VIDEO = ".y4m .yuv .mp4 .m4v .mov .mkv .webm .avi .ts .m2ts .mpg .mpeg .ivf .obu .264 .h264 .265 .h265 .hevc .266 .vvc .flv .wmv .ogv .mxf .nut .3gp"
+_VIDEOS = frozenset(_VIDEO.split())
 _SYSTEM_FILES = frozenset({"thumbs.db", "desktop.ini", "__macosx"})
 
 
+def is_video(path: str | Path) -> bool:
+    return os.path.splitext(path)[1].lower() in _VIDEOS
+
+
 def image_files(folder: Path) -> list[str]:
+    return of_one_kind(folder, media_files(folder), videos=False)
+
+
+def media_files(folder: Path) -> list[str]:
     """Sorted paths relative to `folder`, through subfolders and links, without hidden files."""
     return sorted(_walk(folder, "", ()))
+
+
+def of_one_kind(folder: Path, names: list[str], videos: bool) -> list[str]:
+    for name in names:
+        if is_video(name) != videos:
+            log.warning(
+                "%s: skipped, since this run takes %s", folder / name, "videos" if videos else "images"
+            )
+    return [name for name in names if is_video(name) == videos]
 
 
 def _walk(folder: Path, prefix: str, ancestors: tuple[Path, ...]) -> Iterator[str]:
@@ -34,7 +56,7 @@ def _walk(folder: Path, prefix: str, ancestors: tuple[Path, ...]) -> Iterator[st
                 yield from _walk(Path(entry.path), f"{prefix}{entry.name}/", (*ancestors, folder.resolve()))
             except ValueError as error:
                 log.error("%s", error)
-        elif os.path.splitext(entry.name)[1].lower() in _EXTENSIONS:
+        elif os.path.splitext(entry.name)[1].lower() in _IMAGES | _VIDEOS:
             yield prefix + entry.name
         else:
             log.warning("%s: skipped, since its extension is not that of an image", entry.path)

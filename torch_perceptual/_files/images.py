@@ -1,69 +1,207 @@
-"""One rule for every image file: upright RGB on [0, 1], over white, with its samples read as sRGB."""
+"""One rule for every image file: upright RGB on [0, 1], over a background, with its samples read as sRGB."""
 
-import io
 import logging
 import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from PIL import ImageCms
+from PIL import ImageColor
 from torch import Tensor
 
+from .. import _options
 from .._defaults import MAX_PIXELS
-from .decoding import Stored, decode
+from . import colour_spaces
+from .formats import Stored, decode
 
 log = logging.getLogger(__name__)
 
+Range = float | tuple[float, float] | None
+Background = str | float | Sequence[float]
+
 _WHITE = {"uint8": 255, "uint16": 65535, "bool": 1, "float16": 1, "float32": 1, "float64": 1}
+_DIMMEST_SCENE = 5  # cd/m²
 
 
-def read_image(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Tensor:
+@dataclass(frozen=True)
+class Reading:
+    """How stored samples become what one metric expects."""
+
+    data_range: tuple[float, float] | None = None
+    own_range: tuple[float, float] | None = None  # the metric's, which may be meant for tensors only
+    background: tuple[float, ...] = (1.0, 1.0, 1.0)
+    to_srgb: bool = False
+    is_light: bool = False  # in cd/m², not on [0, 1]
+    nits: float | None = None
+    is_stored_luma: bool = False  # of video
+
+    @classmethod
+    def of(
+        cls, data_range: Range, background: Background, to_srgb: bool, nits: float | None = None
+    ) -> "Reading":
+        return cls(
+            data_range=both_ends(data_range),
+            background=_colour(background),
+            to_srgb=_options.flag("to_srgb", to_srgb),
+            nits=None if nits is None else _options.number("nits", nits, above=0),
+        )
+
+
+def both_ends(data_range: Any) -> tuple[float, float] | None:
+    if data_range is None:
+        return None
+    given = _options.one_or_each("data_range", data_range, 2)
+    low, high = given if isinstance(given, tuple) else (0.0, given)
+    if low >= high:
+        raise ValueError(
+            f"data_range must be above 0, or (low, high) with low below high; got {data_range!r}"
+        )
+    return low, high
+
+
+def _colour(background: Any) -> tuple[float, ...]:
+    try:
+        if isinstance(background, str):
+            try:
+                background = [float(part) for part in background.split(",")]
+                background = background[0] if len(background) == 1 else background
+            except ValueError:
+                background = [value / 255 for value in ImageColor.getrgb(background)[:3]]
+        values = np.broadcast_to(_options.one_or_each("background", background, 3, at_least=0), 3)
+        if values.max() <= 1:
+            return tuple(values.tolist())
+    except ValueError:
+        pass
+    raise ValueError(
+        f"background must be a name such as black, #rrggbb, or 1 or 3 numbers on [0, 1]; got {background!r}"
+    )
+
+
+def read_image(
+    path: str | os.PathLike[str],
+    *,
+    max_pixels: int = MAX_PIXELS,
+    data_range: Range = None,
+    background: Background = "white",
+    to_srgb: bool = False,
+) -> Tensor:
     """Read a file as the commands do: float32 `(3, H, W)`, where black is 0 and white is 1.
 
-    Grey becomes R = G = B, and an EXIF orientation is applied. Transparent pixels are laid over
-    white and colour profiles are not applied; either is logged as a warning.
+    Grey becomes R = G = B, and the file's orientation is applied. Nothing is clipped. Transparency, a
+    colour space other than sRGB, and frames or bands that are left out are logged as warnings.
+
+    Args:
+        path: The file.
+        max_pixels: Larger images are refused before they are decoded.
+        data_range: The stored value of white, or `(black, white)`. By default that of the file's depth.
+        background: What shows through transparent pixels: a name, `"#rrggbb"`, or numbers on [0, 1].
+        to_srgb: Convert from the colour space that the file describes.
 
     Raises:
         ValueError: The file cannot be read, or has over `max_pixels` pixels. It names file and cause.
     """
+    reading = Reading.of(data_range, background, to_srgb)
+    return read_as(path, [reading], max_pixels)[reading]
+
+
+def read_as(
+    path: str | os.PathLike[str], readings: Iterable[Reading], max_pixels: int
+) -> dict[Reading, Tensor]:
+    """Decode once, for several metrics."""
+    notes: list[str] = []
     try:
         stored = decode(Path(path), max_pixels)
-        image = _upright(_to_rgb(stored, path), stored.orientation)
+        images = {
+            reading: _upright(_to_rgb(stored, reading, notes), stored.orientation) for reading in readings
+        }
     except Exception as error:  # decoders raise errors of many kinds for damaged files
         cause = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
         raise ValueError(f"{os.fspath(path)}: {cause or type(error).__name__}") from error
-    if _has_other_colour_space(stored):
-        log.warning("%s: its colour profile is not applied; the stored values are read as sRGB", path)
-    if stored.has_more_frames:
-        log.warning("%s: only the first of its frames is read", path)
-    return image
+    notes += ["only the first of its frames is read"] * stored.has_more_frames
+    notes += ["its bands beyond colour and alpha are left out"] * stored.has_more_bands
+    for note in dict.fromkeys(notes):
+        log.warning("%s: %s", path, note)
+    return images
 
 
-def _to_rgb(stored: Stored, path: object) -> Tensor:
-    kind = stored.samples.dtype.name
-    if kind not in _WHITE:
-        raise ValueError(
-            f"its samples are {kind}, which has no natural range; use uint8, uint16 or floats on [0, 1]"
-        )
+def _to_rgb(stored: Stored, reading: Reading, notes: list[str]) -> Tensor:
+    has_alpha, white = (
+        stored.samples.shape[2] in (2, 4),
+        stored.white or _WHITE.get(stored.samples.dtype.name),
+    )
+    low, high = _range(stored, reading, white)
     planes = np.moveaxis(stored.samples, -1, 0).astype(np.float32, order="C")
-    planes /= _WHITE[kind]
-    if stored.samples.dtype.kind == "f":
-        if not np.isfinite(planes).all():
-            raise ValueError("it holds NaN or infinite values")
-        if planes.min() < -0.25 or planes.max() > 1.25:
-            log.warning(
-                "%s: its values span %.3g to %.3g, but floats are read on [0, 1]",
-                path,
-                planes.min(),
-                planes.max(),
+    if stored.samples.dtype.kind == "f" and not np.isfinite(planes).all():
+        raise ValueError("it holds NaN or infinite values")
+    planes, alpha = (planes[:-1], planes[-1]) if has_alpha else (planes, None)
+    if not reading.is_light and (stored.samples.dtype.kind == "f" or (low, high) != (0, white)):
+        least, most = planes.min(), planes.max()
+        if least < low - (high - low) / 4 or most > high + (high - low) / 4:
+            notes.append(
+                f"its values span {least:.5g} to {most:.5g}, but are read on [{low:g}, {high:g}]; see --data-range"
             )
-    if len(planes) in (2, 4):
-        planes, alpha = planes[:-1], planes[-1]
-        if (alpha != 1).any():
-            log.warning("%s: its transparent pixels are laid over white", path)
-            planes = (planes if stored.is_premultiplied else planes * alpha) + (1 - alpha)
+        elif high > 50 and stored.samples.dtype.kind == "f" and 0 < most <= 1:
+            notes.append(f"its values reach only {most:.3g}, but are read on [{low:g}, {high:g}]")
+    if low:
+        planes -= low
+    planes /= high - low
+    if alpha is not None:  # it may fill the file's depth, or only the given range
+        alpha /= (
+            high
+            if white is None or (white > 1 and alpha.max() <= high) or alpha.max() > 1.25 * white
+            else white
+        )
+        if stored.is_premultiplied and reading.to_srgb and not reading.is_light:
+            planes = np.divide(planes, alpha, out=np.zeros_like(planes), where=alpha > 0)
+    planes = _in_srgb(planes, stored, reading, notes)
+    if alpha is not None and (alpha != 1).any():
+        notes.append("its transparent pixels are laid over the background, by default white")
+        is_premultiplied = stored.is_premultiplied and (reading.is_light or not reading.to_srgb)
+        behind = np.array(reading.background, np.float32)[:, None, None]
+        planes = (planes if is_premultiplied else planes * alpha) + behind * (1 - alpha)
+    if reading.is_light:
+        if reading.nits is None and 0 < planes.max() < _DIMMEST_SCENE:
+            notes.append(
+                f"its brightest value, {planes.max():.3g}, is read as cd/m²; give the unit with --nits"
+            )
+        planes = planes * np.float32(reading.nits or 1)
     return torch.from_numpy(planes).expand(3, -1, -1)
+
+
+def _range(stored: Stored, reading: Reading, white: int | None) -> tuple[float, float]:
+    own = reading.own_range
+    # One such as (-1, 1), or one beyond the file's depth, cannot be about these integers.
+    if own and (stored.samples.dtype.kind not in "uib" or 1 < own[1] <= (white or own[1])):
+        return own
+    if reading.data_range:
+        return reading.data_range
+    if white is None:
+        raise ValueError(
+            f"its samples are {stored.samples.dtype.name}, which has no natural range; give one with --data-range, "
+            "or use uint8, uint16 or floats on [0, 1]"
+        )
+    return 0, white
+
+
+def _in_srgb(planes: np.ndarray, stored: Stored, reading: Reading, notes: list[str]) -> np.ndarray:
+    space, convert = stored.colour, colour_spaces.to_srgb
+    if reading.is_light and isinstance(space, colour_spaces.Space) and space.curve == 1:
+        # Light is not to be encoded, so only its primaries can be wrong.
+        space, convert = space._replace(curve="srgb"), colour_spaces.to_srgb_primaries  # type: ignore[assignment]
+    if space is None or colour_spaces.is_srgb(space):
+        return planes
+    if not reading.to_srgb:
+        notes.append(
+            "its colour profile or tags describe another space than sRGB, and are not applied; see --to-srgb"
+        )
+        return planes
+    samples = np.moveaxis(planes, 0, -1)
+    if stored.inks is not None and space[16:20] == b"CMYK":
+        samples = stored.inks / np.float32(stored.white or _WHITE[stored.inks.dtype.name])
+    return np.moveaxis(convert(samples, space), -1, 0).astype(np.float32, order="C")
 
 
 def _upright(image: Tensor, orientation: int) -> Tensor:
@@ -71,13 +209,3 @@ def _upright(image: Tensor, orientation: int) -> Tensor:
         image = image.transpose(-2, -1)
     flipped = {2: [-1], 3: [-2, -1], 4: [-2], 6: [-1], 7: [-2, -1], 8: [-2]}.get(orientation)
     return (image.flip(flipped) if flipped else image).contiguous()
-
-
-def _has_other_colour_space(stored: Stored) -> bool:
-    if not stored.profile:
-        return stored.gamma is not None and abs(stored.gamma - 1 / 2.2) > 0.01
-    try:
-        name = ImageCms.getProfileDescription(io.BytesIO(stored.profile)).lower()
-    except ImageCms.PyCMSError:
-        return True
-    return "srgb" not in name or "linear" in name

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from .folders import image_files
+from .folders import is_video, media_files, of_one_kind
 from .tables import read_table
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,8 @@ def find_pairs(prediction: Path, target: Path | None, suffixes: Sequence[str] = 
         return [Pair(str(prediction), str(target))]
     if target.is_dir():
         return _matched_pairs(prediction, target, suffixes)
-    return [Pair(str(prediction / name), str(target)) for name in image_files(prediction)]
+    names = of_one_kind(prediction, media_files(prediction), is_video(target))
+    return [Pair(str(prediction / name), str(target)) for name in names]
 
 
 def _listed_pairs(path: Path) -> list[Pair]:
@@ -56,7 +57,12 @@ def _matched_pairs(predictions: Path, targets: Path, suffixes: Sequence[str]) ->
         name = os.path.splitext(name)[0]
         return next((name[: -len(s)] for s in suffixes if s and name.lower().endswith(s.lower())), name)
 
-    left, right = image_files(predictions), image_files(targets)
+    left, right = media_files(predictions), media_files(targets)
+    # A table holds images or videos. Videos are meant unless both folders have images.
+    videos = any(map(is_video, left + right)) and any(all(map(is_video, names)) for names in (left, right))
+    left, right = of_one_kind(predictions, left, videos), of_one_kind(targets, right, videos)
+    if predictions.samefile(targets):
+        left, right = _split_by_suffix(predictions, left, suffixes)
     partners: dict[str, str] = {}
     # From the strictest reading of a name to the loosest; each takes what the one before left over.
     readings: tuple[Callable[[str], str], ...] = (str, stem, lambda name: fold(stem(name)))
@@ -82,6 +88,30 @@ def _matched_pairs(predictions: Path, targets: Path, suffixes: Sequence[str]) ->
     for name in sorted(set(right) - set(partners.values())):
         log.error("%s: no prediction in %s", targets / name, predictions)
     return [Pair(str(predictions / name), str(targets / partners[name])) for name in left if name in partners]
+
+
+def _split_by_suffix(folder: Path, names: list[str], suffixes: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The predictions and the targets in one folder."""
+    stems = {name: os.path.splitext(name)[0].lower() for name in names}
+    endings = {
+        name: next((s for s in suffixes if s and stem.endswith(s.lower())), "")
+        for name, stem in stems.items()
+    }
+    used = [suffix for suffix in dict.fromkeys(suffixes) if suffix and suffix in endings.values()]
+    if not used:
+        log.warning(
+            "%s holds both the predictions and the targets, so each file is compared with itself", folder
+        )
+        return names, names
+    if len(used) > 2:
+        raise ValueError(
+            f"{folder} holds both the predictions and the targets, so give at most two suffixes: "
+            f"that of the predictions, then that of the targets; got {', '.join(used)}"
+        )
+    log.warning(
+        "%s: names ending in %s are taken as the predictions, and the others as the targets", folder, used[0]
+    )
+    return [n for n in names if endings[n] == used[0]], [n for n in names if endings[n] != used[0]]
 
 
 def fold(name: str) -> str:

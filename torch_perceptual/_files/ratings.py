@@ -23,6 +23,7 @@ class Database:
     higher_is_worse: bool
     distortions: list[str] | None
     groups: list[str] | None = None  # if given, ratings compare only within one
+    source: str = ""  # the name of the file of ratings
 
     @property
     def badness(self) -> np.ndarray:
@@ -42,10 +43,12 @@ def read_ratings(path: Path) -> Database:
     """`path` is a database's folder, or its file of ratings."""
     listing = _listing_in(path) if path.is_dir() else path
     name = listing.name.lower()
-    if name in ("dmos.mat", "refnames_all.mat"):
-        database = _live(listing.parent)
+    if name in ("dmos.mat", "dmos_realigned.mat", "refnames_all.mat"):
+        listing = _listing_in(listing.parent) if name == "refnames_all.mat" else listing
+        database = _live(listing)
     else:
         database = _tid(listing) if name == "mos_with_names.txt" else _table(listing)
+    database.source = listing.name
     if len(database.pairs) < _FEWEST_PAIRS:
         raise ValueError(
             f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}"
@@ -61,7 +64,13 @@ def read_ratings(path: Path) -> Database:
 def _listing_in(folder: Path) -> Path:
     files = {path.name.lower(): path for path in folder.iterdir() if not path.name.startswith(".")}
     tables = [name for name in files if name.endswith(".csv")]
-    for name in ("mos_with_names.txt", "dmos.csv", "dmos.mat", *(tables if len(tables) == 1 else [])):
+    for name in (
+        "mos_with_names.txt",
+        "dmos.csv",
+        "dmos_realigned.mat",
+        "dmos.mat",
+        *(tables if len(tables) == 1 else []),
+    ):
         if name in files:
             return files[name]
     raise ValueError(
@@ -104,14 +113,18 @@ def _tid(path: Path) -> Database:
     return Database(pairs, np.array(ratings), False, _numbered_types(names))
 
 
-def _live(folder: Path) -> Database:
-    locate = Locator(folder)
+def _live(listing: Path) -> Database:
+    folder, locate = listing.parent, Locator(listing.parent)
     try:
-        scores = scipy.io.loadmat(locate("dmos.mat"), squeeze_me=True)
+        scores = scipy.io.loadmat(listing, squeeze_me=True)
         references = scipy.io.loadmat(locate("refnames_all.mat"), squeeze_me=True)["refnames_all"]
-        ratings, is_original = np.ravel(scores["dmos"]).astype(float), np.ravel(scores["orgs"])
+        ratings = np.ravel(scores["dmos_new" if "dmos_new" in scores else "dmos"]).astype(float)
+        with_originals = scores if "orgs" in scores else scipy.io.loadmat(locate("dmos.mat"), squeeze_me=True)
+        is_original = np.ravel(with_originals["orgs"])
     except Exception as error:  # SciPy raises errors of many kinds for damaged files
-        raise ValueError(f"{folder}: cannot read dmos.mat and refnames_all.mat of LIVE: {error!r}") from None
+        raise ValueError(
+            f"{folder}: cannot read {listing.name} and refnames_all.mat of LIVE: {error!r}"
+        ) from None
     counts = _LIVE_FOLDERS
     if len(ratings) != sum(
         counts.values()

@@ -30,18 +30,29 @@ def csv_line(cells: Iterable[object]) -> str:
     return line.getvalue()[:-2] + "\n"
 
 
+def _json_line(row: Row) -> str:
+    """JSON has no word for the PSNR of identical images, but parsers read 1e999 as infinity."""
+    cells = (
+        f"{json.dumps(key)}: {'1e999' if value == math.inf else json.dumps(value)}"
+        for key, value in row.items()
+    )
+    return f"{{{', '.join(cells)}}}"
+
+
 def identity(prediction: str, target: str) -> Pair:
     """The same for a pair however its paths are spelled."""
     return Pair(os.path.abspath(prediction), os.path.abspath(target))
 
 
 class ScoreFile:
-    def __init__(self, path: Path, metrics: Sequence[str]) -> None:
+    def __init__(self, path: Path, metrics: Sequence[str], is_video: bool = False) -> None:
         if path.suffix.lower() not in (".csv", ".json"):
             raise ValueError(f"the output must end in .csv or .json; got {path}")
-        self.path, self.columns = path, ["prediction", "target", *metrics]
+        self.path, self.columns = path, ["prediction", "target", *["frame"] * is_video, *metrics]
+        self.metrics, self.is_video = metrics, is_video
         self.is_json = path.suffix.lower() == ".json"
         self._is_empty = True
+        self._written: os.stat_result | None = None
 
     def finished_rows(self) -> list[Row]:
         """The rows of an earlier run. One that was cut off is left out, to be scored again."""
@@ -50,27 +61,31 @@ class ScoreFile:
             rows = self._parse_json(text) if self.is_json else self._parse_csv(text)
             for row in rows:
                 self._check_columns(list(row))
-                row.update({name: float(row[name]) for name in self.columns[2:]})
+                row.update({name: float(row[name]) for name in self.metrics})
+                row.update({"frame": int(row["frame"])} if self.is_video else {})
         except (ValueError, TypeError, csv.Error) as error:
             raise ValueError(
                 f"cannot resume from {self.path}, which must be as score wrote it: {error}"
             ) from None
-        return [row for row in rows if all(math.isfinite(row[name]) for name in self.columns[2:])]
+        return [row for row in rows if all(row[name] > -math.inf for name in self.metrics)]
 
     def rewrite(self, rows: Sequence[Row]) -> None:
         if self.is_json:
-            text = "[" + ",".join(f"\n{json.dumps(row)}" for row in rows) + _JSON_END.decode()
+            text = "[" + ",".join(f"\n{_json_line(row)}" for row in rows) + _JSON_END.decode()
         else:
             text = "".join(map(csv_line, [self.columns, *(row.values() for row in rows)]))
         with replacing(self.path) as temporary:
             temporary.write_bytes(text.encode("utf-8", "surrogateescape"))
+            self._written = temporary.stat()
         self._is_empty = not rows
 
     def append(self, row: Row) -> None:
         with self.path.open("r+b") as file:
+            if self._written and not os.path.samestat(self._written, os.fstat(file.fileno())):
+                return  # another rank has finished the same job, and put its whole table here
             if self.is_json:
                 file.seek(-len(_JSON_END), os.SEEK_END)
-                file.write(f"{'' if self._is_empty else ','}\n{json.dumps(row)}".encode() + _JSON_END)
+                file.write(f"{'' if self._is_empty else ','}\n{_json_line(row)}".encode() + _JSON_END)
             else:
                 file.seek(0, os.SEEK_END)
                 file.write(csv_line(row.values()).encode("utf-8", "surrogateescape"))

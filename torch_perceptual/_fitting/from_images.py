@@ -89,8 +89,8 @@ class _Moments:
 
     def __init__(self) -> None:
         self.count, self.total, self.patches = 0, 0.0, 0
-        self.sums = torch.zeros(SIZE**2, dtype=torch.float64)
-        self.products = torch.zeros(SIZE**2, SIZE**2, dtype=torch.float64)
+        self.sums = torch.zeros(SIZE**2, dtype=torch.float64, device="cpu")
+        self.products = torch.zeros(SIZE**2, SIZE**2, dtype=torch.float64, device="cpu")
 
     def add(self, magnitudes: Tensor) -> None:
         self.count += magnitudes.numel()

@@ -1,11 +1,5 @@
-"""Find offsets that make a metric rank pairs as people do, and choose how far to trust them.
+"""Move offsets so that a metric ranks pairs as people do, and judge that on scenes left out."""
 
-Near its starting weights, the logarithm of a pair's score is linear in the offsets. One pass over
-the images measures that line for every pair; the hundreds of fits of a nested cross-validation
-then need no image.
-"""
-
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,44 +7,52 @@ from scipy import optimize, special, stats
 
 from .._agreement.statistics import spearman
 
-STRENGTHS = (math.inf, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003)  # the first means no tuning
-_LARGEST_OFFSET = 0.9  # the line holds that far, and no weight can vanish
+_LONGEST_STEP = 1.0  # of any offset; further than that, the slopes must be measured again
 _MOST_COMPARISONS = 20_000
-_AS_GOOD = 0.005  # Spearman correlations this close count as equal
-_GAIN_TO_SPARE = 1 / 3  # the last of a gain takes the largest offsets, and often comes from one scene
-_WORST_LOSS = 0.01  # what a database that was left out may lose
 
 
 @dataclass
 class Evidence:
-    """One entry for each rated pair."""
+    """One entry for each rated pair: its log score and that one's gradient, at some offsets."""
 
     logs: np.ndarray
     slopes: np.ndarray  # (pairs, offsets)
     badness: np.ndarray
     databases: np.ndarray
+    groups: np.ndarray  # numbered through all databases; ratings compare only within one
     scenes: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray) -> "Evidence":
         return Evidence(*(column[chosen] for column in vars(self).values()))
 
-    def each_database(self) -> list[np.ndarray]:
-        return [self.databases == database for database in np.unique(self.databases)]
+    def each_database(self) -> list[list[np.ndarray]]:
+        """The pairs of each of its groups."""
+        return [
+            [
+                np.flatnonzero(self.groups == group)
+                for group in np.unique(self.groups[self.databases == database])
+            ]
+            for database in np.unique(self.databases)
+        ]
 
-    def agreement(self, logs: np.ndarray) -> np.ndarray:
-        """Spearman's correlation in each database; 0 where it is undefined."""
-        return np.nan_to_num([spearman(logs[rows], self.badness[rows]) for rows in self.each_database()])
+    def agreement(self, scores: np.ndarray) -> np.ndarray:
+        """For each database, the mean over its groups of Spearman's correlation; 0 where it is undefined."""
+        each = (
+            [spearman(scores[rows], self.badness[rows]) for rows in groups] for groups in self.each_database()
+        )
+        defined = ([value for value in values if not np.isnan(value)] for values in each)
+        return np.array([np.mean(values or 0.0) for values in defined])
 
     def held_out_agreement(self, parts: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
         """`agreement`, where each part is judged by the scores of a metric that was tuned without it.
 
         Differently tuned metrics have different scales. So what is pooled is each pair's rank among
-        all pairs of its database.
+        all pairs of its group.
         """
         ranks = np.zeros(len(self.logs))
-        for part, values in zip(parts, scores, strict=True):
-            for rows in self.each_database():
-                ranks[rows & part] = stats.rankdata(values[rows])[part[rows]]
+        for rows in (rows for groups in self.each_database() for rows in groups):
+            for part, values in zip(parts, scores, strict=True):
+                ranks[rows[part[rows]]] = stats.rankdata(values[rows])[part[rows]]
         return self.agreement(ranks)
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
@@ -60,61 +62,57 @@ class Evidence:
         return [np.isin(self.scenes, dealt[fold::count]) for fold in range(min(count, len(dealt)))]
 
 
-def fit_offsets(evidence: Evidence, strength: float, seed: int) -> np.ndarray:
-    """Lower a logistic loss on which of two pairs people found worse, plus `strength · |offsets|²`.
+def best_step(evidence: Evidence, offsets: np.ndarray, strength: float, seed: int) -> np.ndarray:
+    """A Gauss-Newton step from `offsets`, where the evidence was measured.
 
-    Only pairs of one database are compared, so each keeps its own scale, and all count equally.
+    It lowers a logistic loss on which of two pairs people found worse, plus `strength · |offsets|²`.
+    All databases count equally.
     """
-    count = evidence.slopes.shape[1]
-    groups = [_comparisons(evidence[rows], seed) for rows in evidence.each_database()]
-    groups = [group for group in groups if len(group[0])]
-    if math.isinf(strength) or not groups:
+    count = len(offsets)
+    databases = [
+        found for groups in evidence.each_database() if (found := _comparisons(evidence, groups, seed)).size
+    ]
+    if not databases:
         return np.zeros(count)
 
     def loss_and_gradient(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
-        offsets, gradient = unknowns[:count], np.zeros_like(unknowns)
-        loss, gradient[:count] = strength * offsets @ offsets, 2 * strength * offsets
+        moved, logs = offsets + unknowns[:count], evidence.logs + evidence.slopes @ unknowns[:count]
+        loss, of_logs, of_sharpness = strength * moved @ moved, np.zeros_like(logs), []
         # Each database has a sharpness of its own, so that merely spreading the scores gains nothing.
-        for index, (gaps, slopes) in enumerate(groups, count):
-            sharpness = np.exp(unknowns[index])
-            margins = sharpness * (gaps + slopes @ offsets)
-            pull = special.expit(-margins) / len(margins) / len(groups)
-            loss += np.logaddexp(0, -margins).mean() / len(groups)
-            gradient[:count] -= sharpness * (pull @ slopes)
-            gradient[index] = -pull @ margins
-        return loss, gradient
+        for (worse, better), sharpness in zip(databases, np.exp(unknowns[count:]), strict=True):
+            margins = sharpness * (logs[worse] - logs[better])
+            pull = special.expit(-margins) / len(margins) / len(databases)
+            loss += np.logaddexp(0, -margins).mean() / len(databases)
+            of_logs += sharpness * (
+                np.bincount(better, pull, len(logs)) - np.bincount(worse, pull, len(logs))
+            )
+            of_sharpness.append(-pull @ margins)
+        return loss, np.r_[2 * strength * moved + of_logs @ evidence.slopes, of_sharpness]
 
-    bounds = [(-_LARGEST_OFFSET, _LARGEST_OFFSET)] * count + [(-2.0, 5.0)] * len(groups)
-    start = np.r_[np.zeros(count), np.ones(len(groups))]
+    bounds = [(-_LONGEST_STEP, _LONGEST_STEP)] * count + [(-2.0, 5.0)] * len(databases)
+    start = np.r_[np.zeros(count), np.ones(len(databases))]
     return optimize.minimize(loss_and_gradient, start, jac=True, bounds=bounds, method="L-BFGS-B").x[:count]
 
 
-def _comparisons(evidence: Evidence, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Differences of the logs and of the slopes, from the better pair to the worse."""
-    size = len(evidence.logs)
-    if size * size <= 2 * _MOST_COMPARISONS:
-        first, second = np.indices((size, size)).reshape(2, -1)
-    else:
-        first, second = np.random.default_rng(seed).integers(size, size=(2, 2 * _MOST_COMPARISONS))
-    is_worse = evidence.badness[first] > evidence.badness[second]
-    worse, better = first[is_worse], second[is_worse]
-    return evidence.logs[worse] - evidence.logs[better], evidence.slopes[worse] - evidence.slopes[better]
+def _comparisons(evidence: Evidence, groups: list[np.ndarray], seed: int) -> np.ndarray:
+    """Two rows: a pair, and one of its group that was rated better."""
+    found, most = [], 2 * _MOST_COMPARISONS // len(groups) + 100
+    for rows in groups:
+        every = len(rows) ** 2 <= most
+        places = (
+            np.indices((len(rows),) * 2)
+            if every
+            else np.random.default_rng(seed).integers(len(rows), size=(2, most))
+        )
+        first, second = both = rows[places.reshape(2, -1)]
+        found.append(both[:, evidence.badness[first] > evidence.badness[second]])
+    return np.hstack(found)
 
 
-def choose_strength(evidence: Evidence, folds: int, seed: int) -> float:
-    """The strongest that does about as well as the best on unseen scenes, and harms no unseen database."""
-    start = evidence.agreement(evidence.logs)
-    by_scene, by_database = evidence.folds(folds, seed), evidence.each_database()
-    merits = {
-        strength: _held_out(evidence, by_scene, strength, seed).mean()
-        for strength in STRENGTHS
-        if (_held_out(evidence, by_database, strength, seed) >= start - _WORST_LOSS).all()
-    }
-    best = max(merits.values())
-    enough = best - max(_AS_GOOD, _GAIN_TO_SPARE * (best - start.mean()))
-    return next(strength for strength, merit in merits.items() if merit >= enough)
-
-
-def _held_out(evidence: Evidence, parts: list[np.ndarray], strength: float, seed: int) -> np.ndarray:
-    offsets = [fit_offsets(evidence[~part], strength, seed) for part in parts]
-    return evidence.held_out_agreement(parts, [evidence.logs + evidence.slopes @ each for each in offsets])
+def merit(evidence: Evidence, offsets: np.ndarray, strength: float, folds: int, seed: int) -> float:
+    """The mean agreement that this strength reaches on scenes that its step did not see."""
+    parts = evidence.folds(folds, seed)
+    steps = [best_step(evidence[~part], offsets, strength, seed) for part in parts]
+    return evidence.held_out_agreement(
+        parts, [evidence.logs + evidence.slopes @ step for step in steps]
+    ).mean()

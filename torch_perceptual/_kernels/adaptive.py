@@ -13,7 +13,7 @@ from .. import invariances as built_in
 from .._ops.modes import needs_gradient
 from ..invariances import HorizontalShift, Intensity, Invariance, VerticalShift
 from . import fusion
-from .choice import choose, use_reference
+from .choice import choose, requested, use_reference
 from .fusion import Gradients, as_batch
 
 FLAT_ENERGY = 1e-6  # as in the reference
@@ -30,17 +30,17 @@ def _forward_outputs(
     codes: list[int],
     size: int,
     keeps: bool,
-) -> tuple[Tensor, Tensor]:
-    """The mean residual followed by its gradients to the ridges, and its gradient to the prediction."""
-    count = prediction.shape[0]
-    return prediction.new_empty(count, 1 + len(codes)), prediction.new_empty(prediction.shape if keeps else 0)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean residual, its gradients to the ridges, and its gradient to the prediction."""
+    count, new = prediction.shape[0], prediction.new_empty
+    return new(count), new(count, len(codes)), new(prediction.shape if keeps else 0)
 
 
 _forward = fusion.operator(
     "adaptive",
     "forward",
     "Tensor prediction, Tensor target, Tensor? shares, Tensor ridges, Tensor? given, int[] codes, int size, "
-    "bool keeps) -> (Tensor, Tensor)",
+    "bool keeps) -> (Tensor, Tensor, Tensor)",
     _forward_outputs,
 )
 
@@ -64,8 +64,11 @@ def mean_residual(
         use_reference("the adaptive kernel knows only the built-in invariances")
     elif needs_gradient(target, weight):
         use_reference("the adaptive kernel has no gradient for the target or the mask")
-    elif not target.is_cpu and [_code(i) for i in invariances] != [INTENSITY, SHIFT]:
-        use_reference("on a GPU, the adaptive kernel knows only the default invariances")
+    elif (requested() == "triton" or not target.is_cpu) and [_code(i) for i in invariances] != [
+        INTENSITY,
+        SHIFT,
+    ]:
+        use_reference("the adaptive GPU kernel knows only the default invariances")
     elif backend := choose(probe, reference, *inputs):
         return _by_kernel(reference, backend, *inputs, invariances=invariances, size=size)
     return reference(*inputs, invariances=invariances, size=size, space=space)
@@ -99,17 +102,17 @@ def _by_kernel(
                 directions.append(direction)
         shares = None if w is None else as_batch(fusion.pixel_shares(w), leading, 1)
         given = torch.stack(directions, 1) if directions else None
-        means, gradient = _forward(backend, y, x, shares, ridges, given, codes, size, wanted[0])
-        return means[:, 0].reshape(leading).clone(), gradient, means
+        means, *kept = _forward(backend, y, x, shares, ridges, given, codes, size, wanted[0])
+        return fusion.unbatched(means, leading), *kept
 
     def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-        y, *_, gradient, means = saved
+        y, *_, slopes, gradient = saved
         scaled = gradient * upstream.reshape(-1, 1, 1, 1) if wanted[0] else None
         return (
             None if scaled is None else fusion.unbatched(scaled, leading).sum_to_size(y.shape),
             None,
             None,
-            (means[:, 1:] * upstream.reshape(-1, 1)).sum(0) if wanted[3] else None,
+            (slopes * upstream.reshape(-1, 1)).sum(0) if wanted[3] else None,
         )
 
     plain = partial(reference, invariances=invariances, size=size, space="cielab")
@@ -117,7 +120,7 @@ def _by_kernel(
 
 
 def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:
-    prediction, target, mask = fusion.probe_images(37, 70)
+    prediction, target, mask = fusion.probe_images()
     for second, weight in (
         (HorizontalShift(), None),
         (VerticalShift() if backend == "numba" else HorizontalShift(), mask),

@@ -26,7 +26,7 @@ _FROM_LAB = np.ascontiguousarray(_LAB.T)
 
 
 def forward(
-    outputs: tuple[Tensor, Tensor],
+    outputs: tuple[Tensor, Tensor, Tensor],
     prediction: Tensor,
     target: Tensor,
     shares: Tensor | None,
@@ -48,7 +48,7 @@ def forward(
         cpu.array(given, len(target), -1, 3, height, width),
         np.array(codes, np.int64),
         ridges.numpy(),
-        outputs[1].numpy().reshape(-1, 3, height, width),
+        outputs[2].numpy().reshape(-1, 3, height, width),
         sums,
     )
 
@@ -69,8 +69,7 @@ def forward(
     cpu.run(
         partial(_walk, *arguments), [(*images, part) for images in groups for part in range(parts)], allocate
     )
-    with np.errstate(over="ignore"):
-        outputs[0].numpy()[:] = sums.sum(0)
+    cpu.add_up(sums, *outputs[:2])
 
 
 @cpu.kernel
@@ -150,8 +149,9 @@ _ERROR = -3
 
 @jit
 def _inverse_root(value: f32, degree: int) -> f32:
-    """`value ** (-1 / degree)` for 3 or 5, by Newton's method from the float's bits. `pow` is not vectorized."""
+    """`value ** (-1 / degree)` for 3 or 5, by Newton's method, since `pow` is not vectorized."""
     step = f32(1) / f32(degree)
+    # The bits of a float are nearly its logarithm, which gives a start within 4%.
     root = np.int32((f32(1) + step) * f32(1064866805) - step * f32(f32(value).view(np.int32))).view(f32)
     for _ in range(3):
         square = root * root

@@ -23,6 +23,7 @@ Probe = Callable[[Any, str, torch.device], object]
 _BACKENDS = ("auto", "reference", "numba", "triton")
 _VARIABLE = "TORCH_PERCEPTUAL_BACKEND"
 _NATIVE = {"cpu": "numba", "cuda": "triton"}
+_MOST_GPU_PIXELS = 2**29  # offsets within a plane's pyramid have 32 bits
 
 
 class _Setting(threading.local):
@@ -63,6 +64,10 @@ def requested() -> str:
     return _setting.name or _options.choice(_VARIABLE, os.environ.get(_VARIABLE) or "auto", _BACKENDS)
 
 
+def native_backend(device: torch.device) -> str:
+    return _NATIVE.get(device.type, "reference")
+
+
 def use_reference(reason: str) -> None:
     """For a call without a kernel, which is an error if the user asked for one."""
     if requested() not in ("auto", "reference"):
@@ -73,11 +78,11 @@ def choose(probe: Probe, reference: Callable[..., Tensor], *inputs: Tensor | Non
     """The backend whose kernel is to run, or `None` for the reference."""
     tensors = [tensor for tensor in inputs if tensor is not None]
     name, device = requested(), tensors[0].device
+    if name == "auto":
+        name = native_backend(device)
     if name == "reference":
         return None
-    if name == "auto":
-        name = _NATIVE.get(device.type, "")
-    reason = obstacle(tensors) or _misplaced(name, device)
+    reason = obstacle(tensors) or _unsuited(name, tensors[0])
     if not reason and torch.compiler.is_compiling():
         from .compiling import traced_fault  # imports the compiler
 
@@ -106,9 +111,13 @@ def obstacle(tensors: list[Tensor], types: tuple[torch.dtype, ...] = (torch.floa
     return ""
 
 
-def _misplaced(name: str, device: torch.device) -> str:
-    is_interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
-    return "" if name == _NATIVE.get(device.type) or is_interpreted else f"the images are on {device}"
+def _unsuited(name: str, image: Tensor) -> str:
+    is_interpreted = name == "triton" and image.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"
+    if name != native_backend(image.device) and not is_interpreted:
+        return f"the images are on {image.device}"
+    if name == "triton" and image.shape[-2] * image.shape[-1] > _MOST_GPU_PIXELS:
+        return f"an image has over {_MOST_GPU_PIXELS:,} pixels"
+    return ""
 
 
 def fault(probe: Probe, reference: Callable[..., Tensor], name: str, device: torch.device) -> str:

@@ -67,6 +67,13 @@ def array(tensor: Tensor | None, *shape: int) -> Array:
     return np.empty((0,) * len(shape), np.float32) if tensor is None else tensor.numpy().reshape(shape)
 
 
+def add_up(parts: Array, values: Tensor, slopes: Tensor) -> None:
+    """Sum over the first axis. The last holds a value, then its gradients to the weights."""
+    with np.errstate(all="ignore"):
+        totals = parts.sum(0)
+        values.numpy()[:], slopes.numpy()[:] = totals[..., 0], totals[..., 1:]
+
+
 @cache
 def _helpers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "torch-perceptual")
@@ -79,8 +86,8 @@ if hasattr(os, "register_at_fork"):
 def run(work: Work, tasks: Sequence[tuple[int, ...]], allocate: Callable[[], tuple[Any, ...]]) -> None:
     """Call `work(*scratch, *task)` for every task, on up to `torch.get_num_threads()` threads.
 
-    Each thread allocates its scratch once. It takes the next task when it is free, and nobody waits for one that has not started. So
-    a core that is busy with other work costs only its share.
+    Each thread allocates its scratch once, and takes the next task when it is free. Nobody waits for a
+    thread that has not started, so a core that is busy with other work costs only its share.
     """
     queue = deque(tasks)
 

@@ -114,10 +114,11 @@ def pixel_shares(weight: Tensor) -> Tensor:
     return (weight / total.masked_fill(total == 0, 1)).flatten(-3)
 
 
-def probe_images(height: int, width: int) -> tuple[Tensor, Tensor, Tensor]:
+def probe_images() -> tuple[Tensor, Tensor, Tensor]:
     """Two predictions, the second equal to their target, and a mask. The global generator is left alone."""
+    # 45×46 is two strips on a CPU, and three blocks on a GPU.
     generator = torch.Generator().manual_seed(0)
-    target, error, weight = torch.rand(3, 1, 3, height, width, generator=generator, dtype=torch.float32)
+    target, error, weight = torch.rand(3, 1, 3, 45, 46, generator=generator, dtype=torch.float32)
     return torch.cat([target + 0.2 * (error - 0.5), target]), target, weight[:, :1].round(decimals=1)
 
 
@@ -134,7 +135,8 @@ def check_agreement(
         value, sources = function(*given), [x for x in given if x is not None and x.requires_grad]
         return [value.detach(), *(torch.autograd.grad(value.sum(), sources) if sources else ())]
 
-    actual, expected = results(kernel, device=device), results(reference, dtype=torch.float64)
+    with torch.autograd.set_multithreading_enabled(False):  # the device's own thread may be waiting for us
+        actual, expected = results(kernel, device=device), results(reference, dtype=torch.float64)
     for found, right in zip(actual, expected, strict=True):
         error = float((found.cpu() - right).abs().max() / right.abs().max())
         if not error < 1e-3:

@@ -121,14 +121,14 @@ def _pyramid_of_shares(weight: Tensor, levels: int) -> Tensor:
 
 
 def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:
-    prediction, target, mask = fusion.probe_images(37, 70)
-    sigmas, neighbors = torch.linspace(0.02, 0.2, 3), torch.linspace(0, 0.1, 75).reshape(3, 5, 5)
-    for color, weight, learns in (("ycbcr", mask, True), ("channels", None, False)):
+    prediction, target, mask = fusion.probe_images()
+    sigmas, neighbors = torch.linspace(0.02, 0.2, 3), torch.linspace(0, 0.3, 75) * (torch.arange(75) % 4 == 0)
+    for color, weight, learns in (("ycbcr", mask, True), ("luma", None, False)):
         options: dict[str, Any] = {"color": color, "shared": learns, "contrast": 2.0 * learns}
         fusion.check_agreement(
             partial(reference, **options),
             partial(_by_kernel, reference, backend, **options),
             device,
             *((prediction, True), (target, False), (weight, False)),
-            *((sigmas.float(), learns), (neighbors.float(), learns)),
+            *((sigmas.float(), learns), (neighbors.float().view(3, 5, 5), learns)),
         )

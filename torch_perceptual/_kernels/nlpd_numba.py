@@ -41,7 +41,7 @@ def forward(
     keeps: bool,
     learns: bool,
 ) -> None:
-    squares, kept, slopes = (output.numpy() for output in outputs)
+    squares, kept, slopes = outputs
     (count, levels, planes), (channels, height, width) = squares.shape, prediction.shape[1:]
     layout, phases = _plan(count, planes, height, width, levels)
     # Each part has sums of its own, so that the order of the threads cannot change a bit.
@@ -55,14 +55,12 @@ def forward(
         sigmas.numpy(),
         cpu.array(neighbors, levels, 25),
         (shared, np.float32(contrast)),
-        kept,
+        kept.numpy(),
         sums,
     )
     size = (4 * _STRIP + 48) * (width + 4) + 128 + scratch_size(_STRIP + 8, width)
     _run(work, phases, (count, 2 * planes, layout[-1, 2] - height * width), size)
-    totals = sums.sum(0)
-    with np.errstate(over="ignore"):
-        squares[:], slopes[:] = totals[..., 0], totals[..., 1:]
+    cpu.add_up(sums, squares, slopes)
 
 
 def backward(gradient: Tensor, upstream: Tensor, kept: Tensor, shape: list[int], color: str) -> None:

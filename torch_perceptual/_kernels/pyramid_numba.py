@@ -108,7 +108,7 @@ def level_rows(
     stride: int,
     scratch: Array,
 ) -> None:
-    """Write `rows` of a band or a gradient to `out`. It reads up to 4 rows before and 5 after them.
+    """Write `rows` of a band or a gradient to `out`. It reads up to 4 rows on each side of them.
 
     The analysis stores in `coarse` the part of the next level that lies within the `owned` rows. The
     adjoint reads that level's gradient from it. An empty `coarse` marks the residual.
@@ -120,7 +120,7 @@ def level_rows(
             for j in range(width):
                 result[j] = scale * fine[j]
         return
-    half, first, last = (width + 1) // 2, max(top // 2 - 1, 0), min((bottom + 1) // 2, (height - 1) // 2)
+    half, first, last = (width + 1) // 2, max((top - 1) // 2, 0), min((bottom + 1) // 2, (height - 1) // 2)
     row, padded, wide = scratch, scratch[width + 4 :], scratch[2 * (width + 4) :]
     for m in range(first, last + 1):
         low, stored = padded[1:], coarse[m * half :]

@@ -115,7 +115,7 @@ class Metric(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define error_map(prediction, target)")
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        """For subclasses: the scores `(*)`. By default the mean of `error_map`, weighted by `(*, 1, H, W)`."""
+        """For subclasses: the scores `(*)`. By default the mean of `error_map` under the mask's `weight`."""
         return spatial_mean(self.error_map(prediction, target).unsqueeze(-3), weight)[..., 0]
 
     def check_channels(self, image: Tensor) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .inputs import DataRange
 
 _SLACK = 0.25  # of the range, on each side
+_SAMPLED_SIDE = 128
 
 
 def has_channels_last(image: Tensor) -> bool:
@@ -37,24 +38,26 @@ def of_range(
     prediction: Tensor, target: Tensor, weight: Tensor | None, stored_target: Tensor, data_range: DataRange
 ) -> list[str]:
     """From both images on [0, 1], and the target as it was given."""
-    counted = target.isfinite() if weight is None else target.isfinite() & (weight > 0)
-    x, stored = (
-        image.detach().to(target.dtype).expand_as(counted)[counted] for image in (target, stored_target)
-    )
-    if not len(x):
-        return []
-    low, high = float(x.min()), float(x.max())
+    y, x, stored = (image.detach().to(target.dtype) for image in (prediction, target, stored_target))
+    counted = x.isfinite() if weight is None else x.isfinite() & (weight > 0)
+    low, high = _extremes(x, counted)
     if low < -_SLACK or high > 1 + _SLACK:
         return [
             f"with data_range={data_range}, the target spans {low:.3g} to {high:.3g} where 0 is black "
             "and 1 is white. Pass the range of your images, such as data_range=255 or data_range=(-1, 1)."
         ]
-    if data_range is not None and _is_too_wide(high - low, stored, stored_target.dtype):
-        return [
-            f"the target spans only {float(stored.min()):.3g} to {float(stored.max()):.3g}, but "
-            f"data_range={data_range}. Leave data_range unset for floats on [0, 1] and for uint8."
-        ]
-    y, x, counted = torch.broadcast_tensors(prediction.detach(), target.detach(), counted)
+    if data_range is not None:
+        least, most = _extremes(stored, counted)
+        stretch = (most - least) / (high - low) if high > low else 1
+        # A dark image on 0..255 has only whole numbers, or some above 1.
+        is_unit = max(-least, most) <= 1 + _SLACK and bool((counted & (stored.frac() != 0)).any())
+        if (is_unit and stretch > 50) or (stored_target.dtype == torch.uint8 and stretch > 1000):
+            return [
+                f"the target spans only {least:.3g} to {most:.3g}, but data_range={data_range}. "
+                "Leave data_range unset for floats on [0, 1] and for uint8."
+            ]
+    step = max(x.shape[-2:]) // _SAMPLED_SIDE + 1
+    y, x, counted = (image[..., ::step, ::step] for image in torch.broadcast_tensors(y, x, counted))
     counted = counted & y.isfinite()
     if ratio := _scale_between(y[counted], x[counted]):
         return [
@@ -64,12 +67,8 @@ def of_range(
     return []
 
 
-def _is_too_wide(span: float, stored: Tensor, dtype: torch.dtype) -> bool:
-    """A dark image on 0..255 has whole numbers, or some above 1."""
-    if dtype == torch.uint8:
-        return float(stored.max() - stored.min()) > 1000 * span
-    is_unit = float(stored.abs().max()) <= 1 + _SLACK and bool((stored != stored.round()).any())
-    return is_unit and float(stored.max() - stored.min()) > 50 * span
+def _extremes(image: Tensor, counted: Tensor) -> tuple[float, float]:
+    return float(image.where(counted, math.inf).min()), float(image.where(counted, -math.inf).max())
 
 
 def _scale_between(y: Tensor, x: Tensor) -> float | None:

@@ -73,10 +73,11 @@ class NLPD(Metric):
 
     With `z` a level of an image's Laplacian pyramid, and `A(z) = conv2d(|z|, neighbor_weights)`:
 
-        divisor="own"      d² = (z_y / (σ + A(z_y)) - z_x / (σ + A(z_x)))²
-        divisor="shared"   d² = ((z_y - z_x)² + contrast_weight (A(z_y) - A(z_x))²) / (σ + (A(z_y) + A(z_x)) / 2)²
-        a level            r = sqrt(mean d_Y² + chroma_weight² (mean d_Cb² + mean d_Cr²))
-        the score          (Σ level_weight · r^β / Σ level_weight)^(1/β)
+        own divisor      d² = (z_y / (σ + A(z_y)) - z_x / (σ + A(z_x)))²
+        shared divisor   d² = ((z_y - z_x)² + contrast_weight (A(z_y) - A(z_x))²)
+                              / (σ + (A(z_y) + A(z_x)) / 2)²
+        a level          r = sqrt(mean d_Y² + chroma_weight² (mean d_Cb² + mean d_Cr²))
+        the score        (Σ level_weight · r^β / Σ level_weight)^(1/β)
 
     With the defaults it equals the authors' MATLAB program on unrounded luma, at every image size.
 

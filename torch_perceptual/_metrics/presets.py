@@ -4,7 +4,7 @@ from typing import Any
 
 from .._ops.filters import Rows
 
-# For each of five bands and the residual: sigma, then the weights above, below, left, right and two to the left.
+# Five bands and the residual: sigma, then the weights above, below, left, right and two to the left.
 _PUBLISHED = (
     (0.0248, 0.1015, 0.1011, 0.1460, 0.1493, 0.0072),
     (0.0185, 0.0837, 0.0757, 0.1846, 0.1986, 0.0),
@@ -16,7 +16,22 @@ _PUBLISHED = (
 _DEFAULTS = {"divisor": "own", "level_exponent": 1.0, "chroma_weight": 0.25, "contrast_weight": 0.0}
 _EMPTY = (0.0,) * 5
 
-SHIPPED: dict[str, dict[str, Any]] = {}
+
+def _box(weight: float) -> Rows:
+    return (_EMPTY, *((0.0, weight, weight, weight, 0.0),) * 3, _EMPTY)
+
+
+# `benchmarks/search.py` chose these.
+SHIPPED: dict[str, dict[str, Any]] = {
+    "tuned_v1": {
+        "color": "ycbcr",
+        "divisor": "shared",
+        "sigmas": (0.012, 0.012, 0.012, 0.012, 0.012, 0.3),
+        "neighbor_weights": (_box(1 / 9),) * 5 + (_box(0.0),),
+        "level_weights": (0.08, 0.33, 0.28, 0.234, 0.36, 0.2),
+        "chroma_weight": (0.05, 0.1, 0.2, 0.35, 0.6, 1.0),
+    },
+}
 
 
 def options(preset: str | None, levels: int) -> dict[str, Any]:

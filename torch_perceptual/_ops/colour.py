@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .constants import constant
 from .filters import Rows
+from .pooling import root
 
 LUMA = (0.298936021293775, 0.587043074451121, 0.114020904255103)
 YCBCR = (
@@ -53,6 +54,15 @@ def ycbcr(rgb: Tensor) -> Tensor:
 def srgb_to_light(srgb: Tensor) -> Tensor:
     curve = _power((srgb.clamp(min=SRGB_KNEE) + 0.055) / 1.055, 2.4)
     return torch.where(srgb > SRGB_KNEE, curve, SRGB_SLOPE * srgb)
+
+
+def pq_to_light(signal: Tensor) -> Tensor:
+    """SMPTE ST 2084, in cd/m². Above 1 it follows its tangent, since the formula has a pole near 2."""
+    m1, m2, c1, c2, c3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128
+    inside = signal.clamp(max=1)
+    power = root(inside, m2)
+    slope_at_1 = (1 + c3) / (1 - c1) / (m1 * m2)
+    return 10_000 * (root((power - c1) / (c2 - c3 * power), m1) + slope_at_1 * (signal - inside))
 
 
 def srgb_to_xyz(srgb: Tensor) -> Tensor:

@@ -1,31 +1,49 @@
 """Score loaded pairs in batches, and hand the results back in order."""
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
 
 import torch
 
 from .._files.score_file import Row
+from .._kernels.choice import backend, requested
 from .._metrics.base import Metric
-from .choices import Scorer
+from .choices import Column
 from .prefetch import Failure, Loaded
 
 _MOST_PAIRS = 256  # tiny images would otherwise wait long before they reach the disk
+_SMALL_JOB = 2**22  # pixels, which the reference scores sooner than a kernel loads
+# As the allocators of Linux, macOS, Windows, MPS and the GPU libraries word it.
+_NO_MEMORY = re.compile(
+    r"allocate memory|out of memory|not enough memory|bad.alloc|ALLOC_FAILED|invalid buffer size", re.I
+)
 
 
 def default_batch_pixels(device: torch.device) -> int:
     return 2**20 if device.type == "cpu" else 2**23
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or bool(_NO_MEMORY.search(str(error)))
+
+
 def score_in_batches(
-    items: Iterable[Loaded | Failure], metrics: Mapping[str, Scorer], device: torch.device, batch_pixels: int
+    items: Iterable[Loaded | Failure],
+    columns: Mapping[str, Column],
+    device: torch.device,
+    batch_pixels: int,
+    count: float = math.inf,
 ) -> Iterator[tuple[Loaded | Failure, Row | Failure]]:
-    """Each item with its row, or with the reason why it has none."""
+    """Each of about `count` items with its row, or with the reason why it has none."""
     for window in _windows(items, batch_pixels):
         results: dict[int, Row | Failure] = {}
         for batch in _batches([item for item in window if isinstance(item, Loaded)]):
-            results.update(zip(map(id, batch), _score(batch, metrics, device), strict=True))
+            is_small = requested() == "auto" and count * batch[0].size.numel() <= _SMALL_JOB
+            with backend("reference") if is_small else nullcontext():
+                results.update(zip(map(id, batch), _score(batch, columns, device), strict=True))
         for item in window:
             yield item, item if isinstance(item, Failure) else results[id(item)]
 
@@ -34,7 +52,7 @@ def _windows(items: Iterable[Loaded | Failure], budget: int) -> Iterator[list[Lo
     window: list[Loaded | Failure] = []
     total = 0
     for item in items:
-        pixels = item.target[0].numel() if isinstance(item, Loaded) else 0
+        pixels = item.size.numel() if isinstance(item, Loaded) else 0
         if window and (total + pixels > budget or len(window) == _MOST_PAIRS):
             yield window
             window, total = [], 0
@@ -43,45 +61,58 @@ def _windows(items: Iterable[Loaded | Failure], budget: int) -> Iterator[list[Lo
     yield window
 
 
+def _target_of(item: Loaded) -> tuple[str, int | None]:
+    return item.pair.target, item.frame
+
+
 def _batches(items: list[Loaded]) -> Iterable[list[Loaded]]:
     """Pairs that share a target make a batch of their own, and the others one for each size."""
-    uses = Counter(item.pair.target for item in items)
+    uses = Counter(map(_target_of, items))
     batches = defaultdict(list)
     for item in items:
-        batches[item.pair.target if uses[item.pair.target] > 1 else None, item.target.shape].append(item)
+        batches[_target_of(item) if uses[_target_of(item)] > 1 else None, item.size].append(item)
     return batches.values()
 
 
-def _score(batch: list[Loaded], metrics: Mapping[str, Scorer], device: torch.device) -> list[Row | Failure]:
+def _score(batch: list[Loaded], columns: Mapping[str, Column], device: torch.device) -> list[Row | Failure]:
     try:
-        columns = _columns(batch, metrics, device)
+        table = _table(batch, columns, device)
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, (MemoryError, torch.OutOfMemoryError)) and "allocate memory" not in str(
-            error
-        ):
+        if not is_out_of_memory(error):
             raise
-        columns = None
-    if columns is None:  # outside the handler, which keeps the failed attempt's tensors alive
+        table = None
+    if table is None:  # outside the handler, which keeps the failed attempt's tensors alive
         if len(batch) == 1:
             return [Failure(f"{batch[0].pair.prediction}: out of memory on {device}")]
-        return [result for item in batch for result in _score([item], metrics, device)]
+        return [result for item in batch for result in _score([item], columns, device)]
     results: list[Row | Failure] = []
-    for item, *values in zip(batch, *columns, strict=True):
-        scores = dict(zip(metrics, values, strict=True))
-        if spoiled := [name for name, value in scores.items() if not math.isfinite(value)]:
+    for item, *values in zip(batch, *table, strict=True):
+        scores = dict(zip(columns, values, strict=True))
+        is_perfect = {name: v == math.inf and columns[name].higher_is_better for name, v in scores.items()}
+        if spoiled := [
+            name for name, value in scores.items() if not (math.isfinite(value) or is_perfect[name])
+        ]:
             results.append(Failure(f"{item.pair.prediction}: its {spoiled[0]} score is not finite"))
         else:
-            results.append({**item.pair._asdict(), **scores})
+            results.append(
+                {**item.pair._asdict(), **({} if item.frame is None else {"frame": item.frame}), **scores}
+            )
     return results
 
 
 @torch.no_grad()
-def _columns(batch: list[Loaded], metrics: Mapping[str, Scorer], device: torch.device) -> list[list[float]]:
-    is_shared = len({item.pair.target for item in batch}) == 1
-    predictions = torch.stack([item.prediction for item in batch]).to(device)
-    targets = torch.stack([item.target for item in (batch[:1] if is_shared else batch)]).to(device)
-    columns = []
-    for name, metric in metrics.items():
+def _table(batch: list[Loaded], columns: Mapping[str, Column], device: torch.device) -> list[list[float]]:
+    with_targets = batch[:1] if len(set(map(_target_of, batch))) == 1 else batch
+    stacks = {
+        reading: (
+            torch.stack([item.predictions[reading] for item in batch]).to(device),
+            torch.stack([item.targets[reading] for item in with_targets]).to(device),
+        )
+        for reading in batch[0].targets
+    }
+    table = []
+    for name, (metric, reading) in columns.items():
+        predictions, targets = stacks[reading]
         # Other libraries' metrics do not broadcast.
         scores = metric(
             predictions, targets if isinstance(metric, Metric) else targets.expand_as(predictions)
@@ -90,5 +121,5 @@ def _columns(batch: list[Loaded], metrics: Mapping[str, Scorer], device: torch.d
             raise ValueError(
                 f"{name} must give one score for each of {len(batch)} images; got {tuple(scores.shape)}"
             )
-        columns.append(scores.flatten().tolist())
-    return columns
+        table.append(scores.flatten().tolist())
+    return table

@@ -5,13 +5,16 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import invariances
+from .._files.images import Reading, both_ends
 from .._metrics.base import Metric
+from .._metrics.display_nlpd import DisplayNLPD
 from .._metrics.registry import built_in, load
 from .._weights_file import INVARIANCES
 
@@ -21,7 +24,22 @@ Metrics = str | Metric | Sequence[str | Metric] | Mapping[str, str | Scorer]
 _WORDS = {"true": True, "false": False, "none": None}
 
 
-def named_metrics(metrics: Metrics, device: torch.device) -> dict[str, Scorer]:
+class Column(NamedTuple):
+    metric: Scorer
+    reading: Reading
+
+    @property
+    def higher_is_better(self) -> bool:
+        return isinstance(self.metric, Metric) and self.metric.higher_is_better
+
+
+def readings_of(columns: Mapping[str, Column]) -> set[Reading]:
+    return {column.reading for column in columns.values()}
+
+
+def named_metrics(
+    metrics: Metrics, device: torch.device, reading: Reading | None = None
+) -> dict[str, Column]:
     """Each metric under its column's name, giving one score an image on [0, 1]."""
     if isinstance(metrics, Mapping):
         entries: list[tuple[str, Any]] = list(metrics.items())
@@ -31,18 +49,28 @@ def named_metrics(metrics: Metrics, device: torch.device) -> dict[str, Scorer]:
     names = ["prediction", "target", *(name for name, _ in entries)]
     if not entries or len(set(names)) < len(names):
         raise ValueError(f"expected one or more metrics, with different names; got {names[2:]}")
-    return {name: _for_scoring(metric, device) for name, metric in entries}
+    return {name: _for_scoring(metric, device, reading or Reading()) for name, metric in entries}
 
 
-def _for_scoring(metric: str | Scorer, device: torch.device) -> Scorer:
+def _for_scoring(metric: str | Scorer, device: torch.device, reading: Reading) -> Column:
     if not callable(metric):
         metric = parse_metric(os.fspath(metric))
     if not isinstance(metric, Metric):
-        return metric
+        return Column(metric, reading)
+    own_range = both_ends(_plain(metric.data_range))
+    is_light = isinstance(metric, DisplayNLPD) and metric.transfer == "linear"
     metric = copy.deepcopy(metric).to(device)
     metric.reduction, metric.data_range = "none", None
     metric._looks_for_mistakes = False  # the reader has looked, and names the file
-    return metric
+    return Column(metric, replace(reading, own_range=own_range, is_light=is_light))
+
+
+def _plain(data_range: Any) -> Any:
+    if isinstance(data_range, Tensor) and data_range.numel() != 1:
+        raise ValueError("a data_range for each image cannot be matched to files; give one range")
+    if isinstance(data_range, tuple):
+        return tuple(map(_plain, data_range))
+    return data_range.item() if isinstance(data_range, Tensor) else data_range
 
 
 def parse_metric(text: str) -> Metric:
@@ -58,11 +86,12 @@ def parse_metric(text: str) -> Metric:
         )
     kind = built_in()[name.lower()]
     options: dict[str, Any] = {}
+    allowed = (*kind.option_names, "data_range")
     for item in _split(listed):
         key, equals, value = (part.strip() for part in item.partition("="))
-        if not equals or key not in kind.option_names:
+        if not equals or key not in allowed:
             raise ValueError(
-                f"{text}: expected option=value with one of [{', '.join(kind.option_names)}]; got {item!r}"
+                f"{text}: expected option=value with one of [{', '.join(allowed)}]; got {item!r}"
             )
         options[key] = _invariances(value) if key == "invariances" else _value(value)
     try:

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from .._atomic import replacing
 from .._files.pairs import Pair, fold
+from .._files.score_file import Row
 from .._metrics.base import Metric
 from .._terminal import printable
+from .choices import Column
 from .prefetch import Loaded
 
 _LONGEST_SIDE = 1024
@@ -42,22 +44,28 @@ def picture_paths(folder: Path, pairs: Sequence[Pair]) -> dict[Pair, Path]:
 
 
 @torch.no_grad()
-def draw(item: Loaded, metrics: Mapping[str, Metric], device: torch.device, path: Path) -> None:
-    height, width = item.target.shape[-2:]
+def draw(item: Loaded, row: Row, columns: Mapping[str, Column], device: torch.device, path: Path) -> None:
+    metrics = {name: (m, reading) for name, (m, reading) in columns.items() if isinstance(m, Metric)}
+    (height, width), shown_as = item.size, next(iter(item.targets))
+    images = item.predictions[shown_as], item.targets[shown_as]
+    if shown_as.is_light:
+        images = images[0] / images[1].max(), images[1] / images[1].max()
+        images = images[0].clamp(min=0) ** (1 / 2.6), images[1].clamp(min=0) ** (1 / 2.6)
     size = (4.0 * (2 + len(metrics)), 4 * min(max(height / width, 0.3), 1.6) + 1.2)
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(1, 2 + len(metrics))
-    for axis, (role, name), image in zip(axes, item.pair._asdict().items(), item[1:], strict=False):
-        axis.imshow(_shrunk(image).clamp(0, 1).permute(1, 2, 0).numpy())
+    for axis, (role, name), image in zip(axes, item.pair._asdict().items(), images, strict=False):
+        axis.imshow(_shrunk(image).clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0).numpy())
         axis.set_title(f"{role}: {printable(Path(name).name)}", parse_math=False, fontsize=10)
-    for axis, (name, metric) in zip(axes[2:], metrics.items(), strict=True):
-        errors = metric.distortion_map(item.prediction.to(device), item.target.to(device))
+    for axis, (name, (metric, reading)) in zip(axes[2:], metrics.items(), strict=True):
+        errors = metric.distortion_map(item.predictions[reading].to(device), item.targets[reading].to(device))
         shown = _shrunk(errors[None].cpu())[0]
         # A few extreme pixels would leave the rest black.
         top = float(shown.quantile(0.995)) or float(shown.max()) or 1.0
         heat = axis.imshow(shown.numpy(), cmap="inferno", vmin=0, vmax=top)
-        axis.set_title(f"{printable(name)} = {float(errors.mean()):.4g}", parse_math=False, fontsize=10)
-        figure.colorbar(heat, location="bottom", extend="max", label="local score (its mean is the score)")
+        axis.set_title(f"{printable(name)} = {row[name]:.4g}", parse_math=False, fontsize=10)
+        label = "squared error" if metric.higher_is_better else "local score (its mean is the score)"
+        figure.colorbar(heat, location="bottom", extend="max", label=label)
     for axis in axes:
         axis.set_axis_off()
     path.parent.mkdir(parents=True, exist_ok=True)

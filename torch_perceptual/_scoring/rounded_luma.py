@@ -5,7 +5,7 @@ from torch import Tensor
 from .._metrics.base import Metric
 from .._metrics.nlpd import NLPD
 from .._ops.colour import luma
-from .choices import Scorer
+from .choices import Column
 
 
 class _OnRoundedLuma(Metric):
@@ -28,8 +28,12 @@ def _rounded_luma(image: Tensor) -> Tensor:
     return ((levels + 0.5).floor() / 255).float().to(image.device)
 
 
-def with_rounded_luma(scorers: dict[str, Scorer]) -> dict[str, Scorer]:
-    on_luma = {name: m for name, m in scorers.items() if isinstance(m, NLPD) and m.color in (None, "luma")}
+def with_rounded_luma(columns: dict[str, Column]) -> dict[str, Column]:
+    on_luma = {
+        name: Column(_OnRoundedLuma(metric), reading)
+        for name, (metric, reading) in columns.items()
+        if isinstance(metric, NLPD) and metric.color in (None, "luma")
+    }
     if not on_luma:
         raise ValueError("rounding luma applies only to NLPD on luma, which is not among the metrics")
-    return scorers | {name: _OnRoundedLuma(metric) for name, metric in on_luma.items()}
+    return columns | on_luma

@@ -1,8 +1,10 @@
-"""Score image files."""
+"""Score image and video files."""
 
 import logging
-from collections import Counter
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +13,22 @@ import torch
 from .. import _options
 from .._atomic import check_writable
 from .._defaults import MAX_PIXELS
+from .._files import video
+from .._files.folders import is_video
+from .._files.images import Background, Range, Reading
 from .._files.pairs import Pair, find_pairs
-from .._files.score_file import Row, ScoreFile, identity
-from .._metrics.base import Metric
+from .._files.provenance import seal
+from .._files.score_file import Row, ScoreFile
+from .._kernels.choice import backend
+from .._metrics.psnr import PSNR
 from .._options import PathLike
 from .._terminal import track
-from . import distributed
-from .batching import default_batch_pixels, score_in_batches
-from .choices import Metrics, Scorer, named_metrics, pick_device
+from .batching import default_batch_pixels, is_out_of_memory, score_in_batches
+from .choices import Column, Metrics, named_metrics, pick_device, readings_of
+from .distributed import place_in_job, team
 from .prefetch import Failure, Loaded, Loader
 from .rounded_luma import with_rounded_luma
+from .table import Table
 
 log = logging.getLogger(__name__)
 
@@ -35,18 +43,25 @@ def score(
     resume: bool = False,
     drop_suffix: str | Sequence[str] = (),
     crop: int = 0,
+    crop_to_common: bool = False,
+    data_range: Range = None,
+    background: Background = "white",
+    to_srgb: bool = False,
+    nits: float | None = None,
+    size: str | None = None,
+    pixel_format: str = "yuv420p",
     round_luma: bool = False,
     max_pixels: int = MAX_PIXELS,
     batch_pixels: int | None = None,
     workers: int | None = None,
     device: str | torch.device | None = None,
+    distributed: bool = False,
     progress: bool = False,
 ) -> list[dict[str, Any]]:
-    """Score two files, two folders, a folder against one target, or a CSV of pairs.
+    """Score two files, two folders, a folder against one target, or a CSV of pairs: images, or videos.
 
     A pair that cannot be scored and a file without a partner are logged as errors, on the logger
-    `torch_perceptual`, and left out. Under `torchrun`, call this on every rank: they share the
-    pairs, the first writes, and all get the whole table.
+    `torch_perceptual`, and left out.
 
     Args:
         prediction: A file or folder. Without `target`, a CSV with the columns `prediction` and `target`.
@@ -55,99 +70,145 @@ def score(
             may also hold functions from two batches `(N, 3, H, W)` to `N` scores.
         output: A `.csv` or `.json` file, which gets each row as it is finished.
         maps: A folder for one picture a pair.
-        resume: Keep the rows in `output` and score only the rest.
+        resume: Keep the rows in `output` and score only the rest, and pairs whose files changed.
         drop_suffix: Endings of file names, such as `"_x4"`, to ignore when pairing.
         crop: Pixels to remove from each border.
+        crop_to_common: Cut a pair of different sizes to the part at the top left that both have.
+        data_range: As for `read_image`. A metric's own `data_range` wins.
+        background: As for `read_image`.
+        to_srgb: As for `read_image`.
+        nits: The cd/m² of a value of 1, for `DisplayNLPD(transfer="linear")`. By default 1.
+        size: Of raw `.yuv` video, such as `"1920x1080"`.
+        pixel_format: Of raw video, by FFmpeg's name.
         round_luma: Round luma to 8 bits for NLPD, as the authors' MATLAB program does.
         max_pixels: Larger images are refused.
         batch_pixels: The most pixels in a batch. By default 1 million on a CPU, else 8 million.
         workers: Threads that decode. By default one a core, up to 8.
         device: By default the best one present.
+        distributed: Share the pairs between the ranks of `torchrun`, all of which must call. The first
+            writes, and all get the whole table. Otherwise this process scores alone.
         progress: Show a progress bar on standard error.
 
     Returns:
-        One dict a pair: the paths `prediction` and `target`, then a score for each metric.
+        One dict a pair or frame: the paths `prediction` and `target`, for video the `frame` from 0, then a
+        score for each metric.
     """
     chosen = pick_device(device)
-    scorers = named_metrics(metrics, chosen)
+    columns = named_metrics(metrics, chosen, Reading.of(data_range, background, to_srgb, nits))
     if round_luma:
-        scorers = with_rounded_luma(scorers)
-    load = Loader(chosen, crop, max_pixels, workers)
+        columns = with_rounded_luma(columns)
+    if nits is not None and not any(reading.is_light for reading in readings_of(columns)):
+        raise ValueError("nits applies only to display-nlpd:transfer=linear, which is not among the metrics")
+    load = Loader(chosen, (), crop, crop_to_common, max_pixels, workers, video.RawFormat(size, pixel_format))
     budget = _options.integer("batch_pixels", batch_pixels or default_batch_pixels(chosen), at_least=1)
-    file = None if output is None else ScoreFile(Path(output), list(scorers))
-    if resume and file is None:
+    if output is not None:
+        ScoreFile(Path(output), ())  # checks its name
+    elif resume:
         raise ValueError("resume needs the output file of the run to continue")
+    # Ranks that each score alone may have been given the same file. The first alone writes as it goes.
+    rank, ranks = place_in_job()
 
-    def prepare() -> tuple[list[Pair], dict[Pair, Path], list[Row]]:
+    def find() -> tuple[list[Pair], dict[Pair, Path]]:
         suffixes = [drop_suffix] if isinstance(drop_suffix, str) else drop_suffix
         pairs = find_pairs(Path(prediction), None if target is None else Path(target), suffixes)
         if not pairs:
-            raise ValueError(f"found no pairs of images to score in {prediction}")
-        pictures = {}
-        if maps is not None:
-            from .heat_maps import picture_paths  # plotting is slow to import
+            raise ValueError(f"found no pairs of images or videos to score in {prediction}")
+        if output is not None:
+            check_writable(Path(output), inputs=map(Path, [prediction, *columns]))
+        return pairs, {} if maps is None else _picture_paths(Path(maps), pairs)
 
-            pictures = picture_paths(Path(maps), pairs)
-            Path(maps).mkdir(parents=True, exist_ok=True)
-            check_writable(Path(maps, "map.png"))
-        earlier = []
-        if file is not None:
-            check_writable(file.path, inputs=map(Path, [prediction, *scorers]))
-            earlier = file.finished_rows() if resume else []
-            file.rewrite(earlier)
-        return pairs, pictures, earlier
+    def begin() -> tuple[list[Row], list[str]]:
+        if resume:
+            table.resume()
+        if rank == 0:
+            table.write()
+            table.is_live = True
+        return table.rows, table.seals
 
-    def work(share: Sequence[Pair]) -> Iterator[tuple[Row | None, str | None]]:
-        for item, result in score_in_batches(load(share), scorers, chosen, budget):
+    def work(share: Sequence[Pair]) -> Iterator[tuple[Row | None, str, str | None]]:
+        """Each row with its seal, and what went wrong."""
+        videos = (load.frames(pair, table.frames_done(pair)) for pair in share)
+        items, count = (chain.from_iterable(videos), math.inf) if are_videos else (load(share), len(pairs))
+        for item, result in score_in_batches(items, columns, chosen, budget, count):
             if isinstance(result, Failure):
-                yield None, result.cause
-            elif pictures and isinstance(item, Loaded):
-                yield result, _draw(item, scorers, chosen, pictures[item.pair])
-            else:
-                yield result, None
+                yield None, "", result.cause
+            elif isinstance(item, Loaded):
+                problem = _draw(item, result, columns, chosen, pictures[item.pair]) if pictures else None
+                yield result, seal(result, item.digests), problem
 
-    with distributed.joined():
-        pairs, pictures, rows = distributed.from_first(prepare)
-        is_resumed, remaining = bool(rows), _remaining(pairs, rows)
-        is_first = distributed.is_first()
-        for row, problem in track(
-            distributed.shared_map(work, remaining), "Scoring", len(remaining), progress and is_first
-        ):
-            if problem and is_first:
+    with team(_options.flag("distributed", distributed), chosen) as crew:
+        pairs, pictures = crew.from_first(find)
+        if are_videos := all(any(map(is_video, pair)) for pair in pairs):
+            columns = _for_video(columns)
+        load.readings = readings_of(columns)
+        table = Table(None if output is None else Path(output), columns, load, are_videos)
+        table.rows, table.seals = crew.from_first(begin)
+        is_in_order, leads = not table.rows and ranks == 1, crew.rank == 0
+        remaining = list(dict.fromkeys(pairs)) if are_videos else table.remaining(pairs)
+        total = _frames_left(remaining, load, table) if are_videos else len(remaining)
+        results = crew.shared_map(work, remaining)
+        for row, mark, problem in track(results, "Scoring", total, progress and leads):
+            if problem and leads:
                 log.error("%s", problem)
             if row:
-                rows.append(row)
-                if file and is_first:
-                    file.append(row)
-        if is_resumed:
-            order = {identity(*pair): index for index, pair in enumerate(pairs)}
-            rows.sort(key=lambda row: order.get(_identity_of(row), -1))
-            if file and is_first:
-                file.rewrite(rows)
-    return rows
+                table.add(row, mark)
+        if not is_in_order:
+            table.sort(pairs)
+            if leads:
+                table.write()
+    return table.rows
 
 
-def _remaining(pairs: list[Pair], rows: list[Row]) -> list[Pair]:
-    """Counted, because a table may list a pair more than once."""
-    done, remaining = Counter(map(_identity_of, rows)), []
-    for pair in pairs:
-        if done and done[identity(*pair)] > 0:
-            done[identity(*pair)] -= 1
-        else:
-            remaining.append(pair)
-    return remaining
+def _for_video(columns: dict[str, Column]) -> dict[str, Column]:
+    video.pyav()
+    for reading in readings_of(columns):
+        if reading.data_range or reading.to_srgb or reading.is_light:
+            raise ValueError(
+                "data_range, to_srgb and transfer=linear apply only to images; video has its own range"
+            )
+    if "frame" in columns:
+        raise ValueError("with video, no metric can be named frame")
+    on_plane = PSNR(reduction="none")
+    on_plane._looks_for_mistakes = False
+    return columns | {
+        name: Column(on_plane, replace(reading, is_stored_luma=True))
+        for name, (metric, reading) in columns.items()
+        if isinstance(metric, PSNR) and metric.color == "y"
+    }
 
 
-def _identity_of(row: Row) -> Pair:
-    return identity(row["prediction"], row["target"])
+def _frames_left(pairs: list[Pair], load: Loader, table: Table) -> int | None:
+    counts = [
+        video.frame_count(pair.target, load.raw) or video.frame_count(pair.prediction, load.raw)
+        for pair in pairs
+    ]
+    return max(sum(count or 0 for count in counts) - len(table.rows), 0) if all(counts) else None
 
 
-def _draw(item: Loaded, scorers: dict[str, Scorer], device: torch.device, path: Path) -> str | None:
+def _picture_paths(folder: Path, pairs: list[Pair]) -> dict[Pair, Path]:
+    from .heat_maps import picture_paths  # plotting is slow to import
+
+    pictures = picture_paths(folder, pairs)
+    folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / "map.png")
+    return pictures
+
+
+def _draw(item: Loaded, row: Row, columns: dict[str, Column], device: torch.device, path: Path) -> str | None:
     """Returns what went wrong, since a picture that fails must not cost the score."""
     from .heat_maps import draw
 
     try:
-        draw(item, {name: m for name, m in scorers.items() if isinstance(m, Metric)}, device, path)
-    except (OSError, MemoryError, torch.OutOfMemoryError) as error:
-        return f"{path}: {error}"
+        with backend("reference"):
+            draw(
+                item,
+                row,
+                columns,
+                device,
+                path if item.frame is None else path.with_suffix("") / f"{item.frame:06}.png",
+            )
+    except (OSError, MemoryError, RuntimeError) as error:
+        if not (isinstance(error, OSError) or is_out_of_memory(error)):
+            raise
+        return f"{path}: {error if isinstance(error, OSError) else f'out of memory on {device}'}"
     return None

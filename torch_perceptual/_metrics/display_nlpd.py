@@ -1,0 +1,108 @@
+"""NLPD on the light that a display emits."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .. import _options
+from .._ops import colour
+from .._ops.pooling import root
+from .base import Metric, Reduction
+from .inputs import DataRange
+from .nlpd import NLPD
+
+_LUMINANCE, _PQ_LUMINANCE = (0.2126, 0.7152, 0.0722), (0.2627, 0.6780, 0.0593)
+_RESPONSE, _DARKEST = 1 / 2.6, 0.005  # a power, and the cd/m² below which it follows its tangent
+_BAND = [[4, 4, 5, 4, 4], [4, 3, 4, 3, 4], [5, 4, 5, 4, 5], [4, 3, 4, 3, 4], [4, 4, 5, 4, 4]]  # hundredths
+_DISTANCE = NLPD(
+    level_exponent=0.6,
+    sigmas=[0.17] * 5 + [4.86],
+    neighbor_weights=[[[weight / 100 for weight in row] for row in _BAND]] * 5
+    + [[[float(i == j == 2) for j in range(5)] for i in range(5)]],
+)
+
+
+class DisplayNLPD(Metric):
+    """The NLPD of Laparra, Berardino, Ballé and Simoncelli (2017), for HDR and tone mapping.
+
+    Each image becomes luminance in cd/m², raised to the power 1/2.6. Those are compared by `NLPD` with
+    that paper's constants and `level_exponent=0.6`. It does not see colour.
+
+    Args:
+        transfer: How values become light. A power or `"srgb"` gives `black + (peak - black) · T(value)`,
+            and `"pq"` gives `black + EOTF(value)`. With `"linear"` the images are in cd/m², and have no range.
+        black: The display's darkest luminance, in cd/m².
+        peak: Its brightest.
+        reduction: See `Metric`.
+        data_range: See `Metric`.
+
+    Examples:
+        >>> image = torch.linspace(0, 1, 64).reshape(1, 8, 8)
+        >>> light, dimmed = 5 + 175 * image**2.2, 5 + 175 * (image / 2) ** 2.2
+        >>> torch.allclose(DisplayNLPD()(image / 2, image), DisplayNLPD(transfer="linear")(dimmed, light))
+        True
+    """
+
+    option_names = ("transfer", "black", "peak")
+    _command, _function = "display-nlpd", "display_nlpd"
+    _has_kernel = True
+
+    def __init__(
+        self,
+        *,
+        transfer: float | Literal["srgb", "pq", "linear"] = 2.2,
+        black: float = 5.0,
+        peak: float = 180.0,
+        reduction: Reduction = "mean",
+        data_range: DataRange = None,
+    ) -> None:
+        super().__init__(reduction=reduction, data_range=data_range)
+        self.transfer: Any = (
+            _options.choice("transfer", transfer, ("srgb", "pq", "linear"))
+            if isinstance(transfer, str)
+            else _options.number("transfer", transfer, above=0)
+        )
+        self.black = _options.number("black", black, at_least=0)
+        self.peak = _options.number("peak", peak, above=0 if transfer in ("pq", "linear") else self.black)
+        self._check_range(data_range)
+
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        return _DISTANCE.score_images(self._response(prediction), self._response(target), weight)
+
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return _DISTANCE.error_map(self._response(prediction), self._response(target))
+
+    def _response(self, image: Tensor) -> Tensor:
+        luminance = self._light(image)
+        if image.shape[-3] == 3:
+            luminance = colour.mix((_PQ_LUMINANCE if self.transfer == "pq" else _LUMINANCE,), luminance)
+        above = luminance.clamp(min=_DARKEST)
+        return above**_RESPONSE + _RESPONSE * _DARKEST ** (_RESPONSE - 1) * (luminance - above)
+
+    def _light(self, image: Tensor) -> Tensor:
+        """Below 0 the curves are mirrored, so that a prediction there is pulled back."""
+        if self.transfer == "linear":
+            return image
+        if self.transfer == "pq":
+            return self.black + image.sign() * colour.pq_to_light(image.abs())
+        if self.transfer == "srgb":
+            relative = colour.srgb_to_light(image)
+        else:
+            relative = image if self.transfer == 1 else image.sign() * root(image.abs(), 1 / self.transfer)
+        return self.black + (self.peak - self.black) * relative
+
+    def _check_range(self, data_range: DataRange) -> None:
+        if self.transfer == "linear" and data_range is not None:
+            raise ValueError(
+                f'data_range does not apply to transfer="linear", whose images are in cd/m²; got {data_range}'
+            )
+
+    def _to_unit_range(self, image: Tensor, data_range: DataRange, dtype: torch.dtype) -> Tensor:
+        self._check_range(data_range)
+        return (
+            image.to(dtype) if self.transfer == "linear" else super()._to_unit_range(image, data_range, dtype)
+        )
+
+    def _mistakes_of_range(self, *arguments: Any) -> list[str]:
+        return [] if self.transfer == "linear" else super()._mistakes_of_range(*arguments)

@@ -1,0 +1,41 @@
+"""The peak signal-to-noise ratio, for tables that must compare with published ones."""
+
+from typing import Literal
+
+from torch import Tensor
+
+from .. import _options
+from .._ops.colour import as_rgb, mix
+from .._ops.pooling import spatial_mean
+from .base import Metric, Reduction
+from .inputs import DataRange
+
+# BT.601, with black at 16 and white at 235 of 255. The offset cancels in a difference.
+_STUDIO_LUMA = (tuple(219 / 255 * weight for weight in (0.299, 0.587, 0.114)),)
+
+
+class PSNR(Metric):
+    """In dB, over all channels or with `color="y"` on unrounded luma. Identical images give infinity."""
+
+    option_names = ("color",)
+    higher_is_better = True
+    _command = "psnr"
+    _is_exact_at_zero = True
+
+    def __init__(
+        self,
+        *,
+        color: Literal["rgb", "y"] = "rgb",
+        reduction: Reduction = "mean",
+        data_range: DataRange = None,
+    ) -> None:
+        super().__init__(reduction=reduction, data_range=data_range)
+        self.color = _options.choice("color", color, ("rgb", "y"))
+
+    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        return -10 * spatial_mean(self.error_map(prediction, target).unsqueeze(-3), weight)[..., 0].log10()
+
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """The squared error, since no map of errors averages to a PSNR."""
+        error = prediction - target
+        return (mix(_STUDIO_LUMA, as_rgb(error)) if self.color == "y" else error).square().mean(-3)
