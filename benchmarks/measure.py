@@ -1,7 +1,5 @@
-"""Measure one forward and backward pass: time, peak memory, saved bytes and operators."""
+"""Measure one forward and backward pass: time, kept bytes and operators."""
 
-import itertools
-import os
 import platform
 import statistics
 import time
@@ -16,8 +14,6 @@ from torch.utils._pytree import tree_leaves
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 Step = Callable[[], object]
-
-os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # the profiler would announce every start and stop
 
 
 def images(shape: tuple[int, ...], device: torch.device | str) -> tuple[Tensor, Tensor]:
@@ -56,23 +52,8 @@ def _synchronize(device: torch.device) -> None:
         torch.accelerator.synchronize(device)
 
 
-def peak_bytes(step: Step, device: torch.device) -> int:
-    """The most tensor memory in use at once, beyond the inputs."""
-    if device.type != "cpu":
-        torch.accelerator.reset_peak_memory_stats(device)
-        before = torch.accelerator.memory_allocated(device)
-        step()
-        return torch.accelerator.max_memory_allocated(device) - before
-    with torch.autograd.profiler.profile(profile_memory=True) as profile:
-        step()
-    events = sorted(
-        (e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]"
-    )
-    return max(itertools.accumulate(change for _, change in events))
-
-
-def saved_inputs(loss: Loss, prediction: Tensor, target: Tensor) -> float:
-    """The memory that the graph keeps alive, the inputs included, in units of one input."""
+def kept_inputs(loss: Loss, prediction: Tensor, target: Tensor) -> float:
+    """The memory that the graph keeps alive beyond the inputs, in units of one input."""
     storages = {}
 
     def note(tensor: Tensor) -> Tensor:
@@ -81,6 +62,8 @@ def saved_inputs(loss: Loss, prediction: Tensor, target: Tensor) -> float:
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
         loss(prediction, target)
+    for image in (prediction, target):
+        storages.pop(image.untyped_storage().data_ptr(), None)
     return sum(storage.nbytes() for storage in storages.values()) / prediction.nbytes
 
 
@@ -101,15 +84,6 @@ class Operators(TorchDispatchMode):
             self.calls.append(func)
             self.bytes.append(sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors))
         return result
-
-
-def operator_count(loss: Loss, shape: tuple[int, ...]) -> int:
-    """On `meta`, which takes the path of a GPU."""
-    step = step_of(loss, *images(shape, "meta"))
-    step()
-    with Operators() as operators:
-        step()
-    return len(operators.calls)
 
 
 def hardware(device: torch.device) -> str:

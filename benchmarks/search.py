@@ -33,8 +33,11 @@ LADDERS = {
     "fine sigma": (0.25, 0.5, 1, 2, 4, 8),
     "divisor": (0.25, 0.5, 1, 2),
     "exponent": (0.6, 1, 2),
+    "centre": (0, 0.5, 1, 2, 4, 8),
+    "outer ring": (0, 0.2, 0.5, 1),
+    "coarse sigma": (0.125, 0.25, 0.5, 1, 2, 4),
 }
-CODEC_START = dict(zip(LADDERS, (0.012, 0, 0.08, 1, 1, 0.1, 0.16, 0.33, 1, 1, 1, 1), strict=True))
+CODEC_START = dict(zip(LADDERS, (0.012, 0, 0.08, 1, 1, 0.1, 0.16, 0.33, 1, 1, 1, 1, 1, 0, 1), strict=True))
 DENOISER_START = CODEC_START | {"sigma": 0.05, "contrast": 8}
 # Differences of about equal worth in denoising.
 _UNITS = {"SSIMULACRA2": 1.0, "butteraugli": 0.04, "VMAF-NEG": 0.5}
@@ -43,10 +46,11 @@ _UNITS = {"SSIMULACRA2": 1.0, "butteraugli": 0.04, "VMAF-NEG": 0.5}
 def options_of(knobs: Knobs) -> dict[str, Any]:
     """The options of `NLPD`, to three digits. A smaller `divisor` leaves less of the say to MSE."""
     scale, fine, coarse = knobs["divisor"], knobs["fine chroma"], knobs["levels 4, 5"]
-    box = [[scale / 9 * (0 < i < 4 and 0 < j < 4) for j in range(5)] for i in range(5)]
-    sigmas = [
-        knobs["sigma"] * factor for factor in (knobs["fine sigma"], knobs["fine sigma"] ** 0.5, 1, 1, 1)
-    ]
+    rings = knobs["centre"], 1, knobs["outer ring"]
+    total = rings[0] + 8 + 16 * rings[2]
+    box = [[scale * rings[max(abs(i), abs(j))] / total for j in range(-2, 3)] for i in range(-2, 3)]
+    tilt = knobs["fine sigma"], knobs["fine sigma"] ** 0.5, 1, knobs["coarse sigma"], knobs["coarse sigma"]
+    sigmas = [knobs["sigma"] * factor for factor in tilt]
     rows = {
         "sigmas": [scale * sigma for sigma in (*sigmas, 0.3)],
         "level_weights": [
@@ -86,6 +90,14 @@ def climb(merit: Callable[[Recipe], float], knobs: Knobs, least_gain: float) -> 
                     knobs, best = knobs | {name: value}, found
                 if knobs[name] != ladder[start]:
                     break
+        if knobs == before:
+            # Sigma and contrast trade one judge for another, so where neither helps alone they move together.
+            lower = {
+                name: LADDERS[name][max(LADDERS[name].index(knobs[name]) - 1, 0)]
+                for name in ("sigma", "contrast")
+            }
+            if (found := tried(knobs | lower)) >= best + least_gain:
+                knobs, best = knobs | lower, found
     return knobs
 
 

@@ -1,20 +1,19 @@
-"""Time forward plus backward beside the peers, and write the tables and a plot."""
+"""Time forward plus backward beside the peers, and write the tables."""
 
 import argparse
+import subprocess
+import sys
 from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from matplotlib.figure import Figure
 from measure import (
     Loss,
     hardware,
     images,
+    kept_inputs,
     markdown,
     median_seconds,
-    operator_count,
-    peak_bytes,
-    saved_inputs,
     step_of,
 )
 from peers import lab_mse, nlpd_peers
@@ -26,7 +25,11 @@ GREY, COLOUR = (16, 1, 256, 256), (8, 3, 256, 256)
 SIZES = [(256, 256), (512, 512), (1080, 1920), (2160, 3840), (3416, 6072)]  # the last is ten times 1080p
 
 
-def against_peers(device: torch.device, options: argparse.Namespace, figure: Figure) -> str:
+def reference(loss: Loss) -> Loss:
+    return tp.backend("reference")(loss.forward)
+
+
+def against_peers(device: torch.device, options: argparse.Namespace) -> str:
     def compiled(name: str, loss: nn.Module) -> dict[str, Loss]:
         return (
             {}
@@ -38,15 +41,26 @@ def against_peers(device: torch.device, options: argparse.Namespace, figure: Fig
         return {name: kind(), f"{name}, learnable": kind(learnable=True).to(device)}
 
     adaptive = learnable("adaptive", tp.AdaptiveDistortion) | compiled("adaptive", tp.AdaptiveDistortion())
-    others = {"NLPD, ycbcr": tp.NLPD(color="ycbcr"), "ΔE 1976": tp.DeltaE(), "S-CIELAB": tp.SCIELAB()}
+    others = {
+        "NLPD, ycbcr": tp.NLPD(color="ycbcr"),
+        "NLPD, tuned_v1": tp.NLPD(preset="tuned_v1"),
+        "NLPD, denoise_v1": tp.NLPD(preset="denoise_v1"),
+        "DisplayNLPD": tp.DisplayNLPD(),
+        "NLPD, ycbcr, reference": reference(tp.NLPD(color="ycbcr")),
+        "adaptive, reference": reference(tp.AdaptiveDistortion()),
+        "ΔE 1976": tp.DeltaE(),
+        "S-CIELAB": tp.SCIELAB(),
+    }
+    grey = learnable("NLPD", tp.NLPD) | {"NLPD, reference": reference(tp.NLPD())}
     groups = [
-        (GREY, learnable("NLPD", tp.NLPD) | compiled("NLPD", tp.NLPD()), nlpd_peers(device)),
-        ((1, 1, 1080, 1920), learnable("NLPD", tp.NLPD), nlpd_peers(device)),
+        (GREY, grey | compiled("NLPD", tp.NLPD()), nlpd_peers(device)),
+        ((1, 1, 1080, 1920), grey, nlpd_peers(device)),
+        ((16, 1, 64, 64), {"NLPD": tp.NLPD()}, nlpd_peers(device)),
         (COLOUR, adaptive | learnable("Weber", tp.WeberDistance) | others, {"kornia Lab MSE": lab_mse}),
         ((1, 3, 1080, 1920), {"adaptive": tp.AdaptiveDistortion()}, {"kornia Lab MSE": lab_mse}),
     ]
     rows = []
-    for axis, (shape, ours, peers) in zip(figure.subplots(2, 2).flat, groups, strict=True):
+    for shape, ours, peers in groups:
         pair, size = images(shape, device), "×".join(map(str, shape))
         losses = ours | peers | {"F.mse_loss": F.mse_loss}
         steps = {name: step_of(loss, *pair) for name, loss in losses.items()}
@@ -54,29 +68,31 @@ def against_peers(device: torch.device, options: argparse.Namespace, figure: Fig
         fastest_peer = min((seconds[name] for name in peers), default=float("nan"))
         for name, time in seconds.items():
             figures = [1e3 * time, fastest_peer / time, time / seconds["F.mse_loss"]]
-            figures += [peak_bytes(steps[name], device) / pair[0].nbytes, saved_inputs(losses[name], *pair)]
+            figures += [kept_inputs(losses[name], *pair)]
             rows.append([size, name, *(f"{figure:.{1 if figure >= 10 else 2}f}" for figure in figures)])
-        colours = ["tab:blue" if name in ours else "tab:gray" for name in seconds]
-        axis.bar_label(
-            axis.barh(list(seconds), [1e3 * time for time in seconds.values()], color=colours), fmt="%.0f"
-        )
-        axis.set(title=size, xlabel="ms, forward and backward", xmargin=0.15)
-        axis.invert_yaxis()
-    return markdown(["input", "loss", "ms", "speed / peer's", "time / MSE's", "peak memory", "saved"], rows)
+    return markdown(["input", "loss", "ms", "speed / peer's", "time / MSE's", "kept"], rows)
 
 
-def operators() -> str:
-    cases = [
-        ("NLPD", tp.NLPD(), GREY),
-        ("NLPD, learnable", tp.NLPD(learnable=True).to("meta"), GREY),
-        ("NLPD, ycbcr", tp.NLPD(color="ycbcr"), COLOUR),
-        ("adaptive", tp.AdaptiveDistortion(), COLOUR),
-        ("Weber", tp.WeberDistance(), COLOUR),
-        ("F.mse_loss", F.mse_loss, COLOUR),
-    ]
-    return markdown(
-        [name for name, *_ in cases], [[str(operator_count(loss, shape)) for _, loss, shape in cases]]
-    )
+def beside_other_work(device: torch.device, rounds: int) -> str:
+    """With a process spinning for each thread."""
+    pair = images(COLOUR, device)
+    losses = {
+        "NLPD, ycbcr": tp.NLPD(color="ycbcr"),
+        "adaptive": tp.AdaptiveDistortion(),
+        "NLPD, ycbcr, reference": reference(tp.NLPD(color="ycbcr")),
+        "F.mse_loss": F.mse_loss,
+    }
+    steps = {name: step_of(loss, *pair) for name, loss in losses.items()}
+    alone = median_seconds(steps, device, rounds)
+    spin = [sys.executable, "-c", "import time; end = time.time() + 120\nwhile time.time() < end: pass"]
+    others = [subprocess.Popen(spin) for _ in range(torch.get_num_threads())]
+    try:
+        busy = median_seconds(steps, device, rounds)
+    finally:
+        for process in others:
+            process.kill()
+            process.wait()
+    return markdown(["", *losses], [["time, busy / idle", *(f"{busy[n] / alone[n]:.1f}" for n in losses)]])
 
 
 def scaling(device: torch.device, rounds: int) -> str:
@@ -91,13 +107,10 @@ def scaling(device: torch.device, rounds: int) -> str:
         pairs = {channels: images((1, channels, height, width), device) for channels in (1, 3)}
         steps = {name: step_of(loss, *pairs[channels]) for name, (loss, channels) in losses.items()}
         pixels = height * width
-        seconds = median_seconds(steps, device, rounds if pixels < 2e6 else 1)
-        cells = [
-            f"{1e9 * seconds[name] / pixels:.0f} ns, {peak_bytes(step, device) / pixels:.0f} B"
-            for name, step in steps.items()
-        ]
+        seconds = median_seconds(steps, device, rounds if pixels < 2e6 else 3)
+        cells = [f"{1e9 * time / pixels:.1f}" for time in seconds.values()]
         rows.append([f"{height}×{width}", *cells])
-    return markdown(["for each pixel of", *losses], rows)
+    return markdown(["ns a pixel", *losses], rows)
 
 
 def patch_sizes(device: torch.device, rounds: int) -> str:
@@ -128,7 +141,7 @@ def training_step(device: torch.device, rounds: int) -> str:
 
     losses = {
         "F.mse_loss": F.mse_loss,
-        "NLPD, ycbcr": tp.NLPD(color="ycbcr"),
+        "NLPD, tuned_v1": tp.NLPD(preset="tuned_v1"),
         "adaptive": tp.AdaptiveDistortion(),
         "Weber": tp.WeberDistance(),
         "piq MS-SSIM": piq.MultiScaleSSIMLoss(),
@@ -145,16 +158,16 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--no-compile", action="store_true", help="leave out the torch.compile rows")
     parser.add_argument(
-        "--no-scaling", action="store_true", help="leave out the largest images, which need 4 GB"
+        "--no-scaling", action="store_true", help="leave out the largest images, which need 2 GB"
     )
     parser.add_argument("--output", type=Path, default=Path("results"))
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
-    device, figure = options.device, Figure(figsize=(11, 6), layout="constrained")
+    device = options.device
     sections = [
         lambda: hardware(device) + "\n",
-        lambda: against_peers(device, options, figure),
-        operators,
+        lambda: against_peers(device, options),
+        lambda: beside_other_work(device, min(options.rounds, 7)),
         lambda: patch_sizes(device, options.rounds),
         lambda: training_step(device, min(options.rounds, 3)),
         lambda: "" if options.no_scaling else scaling(device, options.rounds),
@@ -164,7 +177,6 @@ def main() -> None:
             text = section()
             print(text, flush=True)
             print(text, file=file, flush=True)
-    figure.savefig(options.output / "speed.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,8 @@
 import argparse
 import hashlib
 import json
+import math
+import statistics
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -35,6 +37,16 @@ def _ms_ssim(prediction: Tensor, target: Tensor) -> Tensor:
     from pytorch_msssim import ms_ssim
 
     return 1 - ms_ssim(prediction, target, data_range=1, win_size=7)
+
+
+def spread(values: list[float], style: str) -> str:
+    """The mean, and the standard deviation of several."""
+    deviation = (
+        f" ± {statistics.stdev(values):{style.lstrip('+')}}"
+        if len(values) > 1 and all(map(math.isfinite, values))
+        else ""
+    )
+    return f"{statistics.fmean(values):{style}}{deviation}".replace("-", "−")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

@@ -1,4 +1,4 @@
-"""Put NLPD into CompressAI's training loop. It needs NumPy below 2, and so its own environment."""
+"""Put the tuned NLPD into CompressAI's training loop."""
 
 import torch
 from compressai.losses import RateDistortionLoss
@@ -14,7 +14,7 @@ class PerceptualRateDistortion(RateDistortionLoss):
 
     def __init__(self, weight: float) -> None:
         super().__init__(lmbda=10 * weight / 255**2)
-        self.weight, self.perceptual = weight, tp.NLPD(color="ycbcr")
+        self.weight, self.perceptual = weight, tp.NLPD(preset="tuned_v1")
 
     def forward(self, output: dict, target: Tensor) -> dict[str, Tensor]:
         terms = super().forward(output, target)

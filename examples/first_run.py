@@ -3,14 +3,18 @@
 import torch.nn.functional as F
 from denoise import denoise, train_denoisers
 from results import judge, side_by_side, table
-from training import Trainer, anchored, centre_crops, our_losses, parser, photographs
+from training import Trainer, anchored, centre_crops, parser, photographs
+
+import torch_perceptual as tp
 
 
 def main() -> None:
     options = parser(__doc__, warmup=600, steps=200).parse_args()
     train_images, test_images = photographs(options.images)
     trainer = Trainer.start(train_images, options)
-    losses = {"MSE": F.mse_loss} | {name: anchored(loss) for name, loss in our_losses().items()}
+    ours = {name: tp.NLPD(preset=name) for name in ("tuned_v1", "denoise_v1")}
+    ours |= {"adaptive": tp.AdaptiveDistortion(), "Weber": tp.WeberDistance()}
+    losses = {"MSE": F.mse_loss} | {name: anchored(loss) for name, loss in ours.items()}
     models = train_denoisers(trainer, losses, options.warmup, options.steps)
     if trainer.rank == 0:
         clean = centre_crops(test_images[:1]).to(trainer.device)
@@ -18,7 +22,8 @@ def main() -> None:
         print("\nOn a photograph that no model has seen. Higher is better for PSNR, lower for the others.\n")
         print(
             table(
-                "trained with", {name: [judge(image, clean, peers=False)] for name, image in outputs.items()}
+                "trained with",
+                {name: [judge(image, clean, ours, peers=False)] for name, image in outputs.items()},
             )
         )
         side_by_side(outputs | {"clean": clean}, options.output / "first_run.png")

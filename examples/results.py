@@ -1,19 +1,22 @@
 """Judge images under every metric, and show the results."""
 
 import statistics
+from collections.abc import Mapping
 from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
 from torch import Tensor
-from training import HAS_PIQ, centre_crops, our_losses
+from training import HAS_PIQ, Loss, centre_crops, our_losses
 
 
 @torch.no_grad()
-def judge(predictions: Tensor, targets: Tensor, peers: bool = HAS_PIQ) -> dict[str, float]:
+def judge(
+    predictions: Tensor, targets: Tensor, ours: Mapping[str, Loss] | None = None, peers: bool = HAS_PIQ
+) -> dict[str, float]:
     """Means over the images. Higher is better for PSNR, MS-SSIM and FSIM, lower for the others."""
-    judges = {"PSNR": lambda y, x: -10 * F.mse_loss(y, x).log10(), "L1": F.l1_loss, **our_losses()}
+    judges = {"PSNR": lambda y, x: -10 * F.mse_loss(y, x).log10(), "L1": F.l1_loss, **(ours or our_losses())}
     if peers:
         import piq
 

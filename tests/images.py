@@ -1,5 +1,7 @@
 """Images that the tests share."""
 
+import numpy as np
+import OpenEXR
 import skimage.data
 import torch
 from PIL import Image
@@ -57,6 +59,11 @@ def write_image(path, image):
     samples = (255 * image).round().clamp(0, 255).to(torch.uint8)
     Image.fromarray(samples.permute(1, 2, 0).numpy()).save(path)
     return samples / 255
+
+
+def write_exr(path, samples, **header):
+    channels = {"RGBA"[: samples.shape[2]]: np.ascontiguousarray(samples)}
+    OpenEXR.File({"type": OpenEXR.scanlineimage, **header}, channels).write(str(path))
 
 
 def write_folders(root, names, size=lambda index: (16, 20)):

@@ -194,3 +194,44 @@ def test_a_failed_fit_or_a_constant_metric_costs_no_other_figure(tmp_path, caplo
     assert report["two"]["pearson_fitted"] is None and report["two"]["spearman"] > 0
     assert report["one"]["spearman"] is None
     assert "two: the logistic fit failed" in caplog.text and "one: its scores are constant" in caplog.text
+
+
+def test_groups_are_correlated_apart_and_then_averaged(tmp_path, cli):
+    scores, lines = write_csv(tmp_path), (tmp_path / "ratings.csv").read_text("utf-8").splitlines()
+    scenes = np.array([scene for scene, *_ in ENTRIES])
+    cells = [line.split(",") for line in lines[1:]]
+    rows = [f"{d},{r},{float(v) - 100 * s},g{s}" for (d, r, v, _), s in zip(cells, scenes, strict=True)]
+    (tmp_path / "ratings.csv").write_text("\n".join(["distorted,reference,dmos,Group", *rows]), "utf-8")
+    result = cli("correlate", "ratings.csv", "-m", "rmse", "--resamples=50", "--plot=plot.png")
+    report = json.loads(result.stdout)["rmse"]
+    for name, peer in {
+        "spearman": stats.spearmanr,
+        "pearson": stats.pearsonr,
+        "kendall": stats.kendalltau,
+    }.items():
+        each = [peer(scores[scenes == scene], BADNESS[scenes == scene]).statistic for scene in (1, 2, 3)]
+        assert report[name] == pytest.approx(np.mean(each), abs=1e-5)
+        assert report["by_group"]["g2"][name] == pytest.approx(each[1], abs=1e-5)
+        low, high = report["intervals"][name]
+        assert min(each) - 1e-5 <= low <= high <= max(each) + 1e-5
+    assert "within 3 groups" in " ".join(result.stderr.split())
+
+
+def test_a_higher_psnr_is_known_to_be_better(tmp_path):
+    psnr = -20 * np.log10(write_csv(tmp_path, "mos"))
+    report = tp.correlate(tmp_path / "ratings.csv", "psnr", resamples=0)["psnr"]
+    assert (
+        report["spearman"] == pytest.approx(stats.spearmanr(psnr, -BADNESS).statistic)
+        and report["spearman"] > 0
+    )
+    errors = agreement.Logistic(**report["logistic"])(psnr) - (9 - BADNESS)
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(report["rmse_fitted"], rel=1e-3)
+
+
+def test_the_corrected_ratings_of_live_are_preferred_and_named(tmp_path):
+    write_live(tmp_path)
+    old = scipy.io.loadmat(tmp_path / "dmos.mat")
+    scipy.io.savemat(tmp_path / "dmos_realigned.mat", {"dmos_new": 2 * old["dmos"], "orgs": old["orgs"]})
+    assert read_ratings(tmp_path).ratings == pytest.approx(2 * BADNESS)
+    assert tp.correlate(tmp_path, "rmse", resamples=0)["rmse"]["ratings"] == "dmos_realigned.mat"
+    assert read_ratings(tmp_path / "dmos.mat").ratings == pytest.approx(BADNESS)

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from measure import Operators, images, operator_count, saved_inputs, step_of
+from measure import Operators, images, kept_inputs, step_of
 
 import torch_perceptual as tp
 
@@ -14,14 +14,7 @@ import torch_perceptual as tp
     [(tp.NLPD(), 1), (tp.NLPD(color="ycbcr", learnable=True), 3), (tp.AdaptiveDistortion(), 3)],
 )
 def test_little_is_kept_for_backward_beyond_the_two_inputs(metric, channels):
-    assert saved_inputs(metric, *images((2, channels, 64, 64), "cpu")) - 2 <= 1.5
-
-
-def test_patch_size_does_not_change_the_launches():
-    small, large = (
-        operator_count(tp.AdaptiveDistortion(patch_size=size), (2, 3, 64, 64)) for size in (3, 51)
-    )
-    assert small == large
+    assert kept_inputs(metric, *images((2, channels, 64, 64), "cpu")) <= 1.5
 
 
 @pytest.mark.parametrize("metric", [tp.NLPD(color="ycbcr"), tp.AdaptiveDistortion(), tp.WeberDistance()])

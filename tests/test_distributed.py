@@ -87,7 +87,8 @@ def test_validation_training_and_more_ranks_than_pairs(tmp_path):
         found = torch.load(tmp_path / f"{rank}.pt")
         assert_close(found["mean"], tp.NLPD()(prediction, target))
         assert_close(found["weights"], [two_steps(make(), prediction, target) for make in LEARNABLE])
-        assert [row["nlpd"] for row in found["one pair"]] == pytest.approx([tp.NLPD()(*pair).item()])
+        with tp.backend("reference"):  # as for any job this small
+            assert [row["nlpd"] for row in found["one pair"]] == pytest.approx([tp.NLPD()(*pair).item()])
         assert "no such file" in found["error"]
         assert_close(found["sharded"], found["weights"])
         assert found["before"] == [found["one pair"]] * 4

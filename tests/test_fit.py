@@ -74,3 +74,11 @@ def test_each_stage_removes_redundancy():
     stages = tp.NLPD(levels=1, normalize=False), tp.NLPD(normalize=False), tp.NLPD()
     pixels, band, normalized = (tp.mutual_information(m.pyramid(photograph())[0]).nanmean() for m in stages)
     assert pixels > band > normalized
+
+
+def test_a_default_device_is_not_where_the_sums_go():
+    images = [torch.rand(1, 40, 40)]
+    expected = tp.fit(images, levels=2), tp.mutual_information(images)
+    with torch.device("meta"):
+        assert tp.fit(images, levels=2).sigmas == expected[0].sigmas
+        assert tp.mutual_information(images).nanmean() == expected[1].nanmean()

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from images import write_exr
 from PIL import Image, ImageCms, ImageOps
 from torch.testing import assert_close
 
@@ -112,7 +113,25 @@ def test_surprises_are_reported(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(
-    "name", ["a.png", "a.jpg", "a.bmp", "a.webp", "a.tif", "deep.png", "deep.tif", "a.npy"]
+    "name",
+    [
+        "a.png",
+        "a.jpg",
+        "a.bmp",
+        "a.webp",
+        "a.tif",
+        "a.gif",
+        "a.ppm",
+        "a.jp2",
+        "a.j2k",
+        "a.avif",
+        "a.jxl",
+        "a.hdr",
+        "a.exr",
+        "deep.png",
+        "deep.tif",
+        "a.npy",
+    ],
 )
 def test_truncated_and_oversized_files_are_refused_by_name(name, tmp_path):
     path, samples = tmp_path / name, RNG.integers(0, 256, (40, 50, 3), np.uint8)
@@ -122,6 +141,12 @@ def test_truncated_and_oversized_files_are_refused_by_name(name, tmp_path):
         path.write_bytes(imagecodecs.png_encode(samples.astype(np.uint16)))
     elif name == "deep.tif":
         tifffile.imwrite(path, samples.astype(np.uint16), photometric="rgb")
+    elif name == "a.jxl":
+        path.write_bytes(imagecodecs.jpegxl_encode(samples))
+    elif name == "a.hdr":
+        path.write_bytes(imagecodecs.rgbe_encode(samples.astype(np.float32)))
+    elif name == "a.exr":
+        write_exr(path, samples.astype(np.float32))
     else:
         Image.fromarray(samples).save(path)
     with pytest.raises(ValueError, match=f"{name}: 50×40 is over the limit of 1,999"):

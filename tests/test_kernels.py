@@ -3,7 +3,9 @@
 import importlib.util
 import os
 from functools import partial
+from unittest.mock import patch
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -14,6 +16,7 @@ from test_adaptive import BUILT_IN
 from torch.testing import assert_close
 
 import torch_perceptual as tp
+from torch_perceptual._kernels import cpu
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
@@ -38,6 +41,25 @@ def kernels(request):
     return request.param
 
 
+@pytest.fixture(autouse=True, scope="module")
+def poisoned_memory():
+    """Fresh scratch holds NaN, so that a kernel cannot get away with reading it."""
+    run, new_empty = cpu.run, torch.Tensor.new_empty
+
+    def poisoned_run(work, tasks, allocate):
+        empty = lambda shape, dtype: np.full(shape, np.nan, dtype)  # noqa: E731
+        with patch.object(np, "empty", empty):
+            spares = [allocate() for _ in range(torch.get_num_threads())]
+        run(work, tasks, spares.pop)
+
+    def poisoned_tensor(*arguments, **options):
+        tensor = new_empty(*arguments, **options)
+        return tensor.fill_(torch.nan) if tensor.is_floating_point() else tensor
+
+    with patch.object(cpu, "run", poisoned_run), patch.object(torch.Tensor, "new_empty", poisoned_tensor):
+        yield
+
+
 def is_interpreted(kernels):
     return kernels == "triton" and GPU == "cpu"
 
@@ -54,6 +76,9 @@ def results(backend, metric, prediction, target, mask=None, trains_target=False)
         scores = metric(*pair, mask)
     sources = [source for source in (*pair, *metric.parameters()) if source.requires_grad]
     upstream = torch.linspace(1, 2, scores.numel()).to(scores).view_as(scores)
+    with torch.no_grad(), tp.backend(backend):
+        if backend == "numba":  # without gradients its strips have other margins
+            assert_close(metric(*pair, mask), scores, rtol=1e-5, atol=0, equal_nan=True)
     return [result.detach().cpu() for result in (scores, *torch.autograd.grad(scores, sources, upstream))]
 
 
@@ -62,8 +87,10 @@ def assert_agrees(kernels, metric, prediction, target, *others):
     expected = results("reference", metric, prediction.double(), target.double(), *others)
     assert_close(actual[0].double(), expected[0], rtol=2e-4, atol=0)
     for found, right in zip(actual[1:], expected[1:], strict=True):
+        # A weight's gradient can be the difference of two terms of the score's size, as with one level.
+        rounding = 1e-6 * expected[0].sum() if right.dtype == torch.float32 else 0
         # In the norm, since a band within rounding of 0 may take either side of its kink.
-        assert (found - right).norm() <= 2e-3 * right.norm() + 1e-7
+        assert (found - right).norm() <= 2e-3 * right.norm() + rounding
 
 
 @st.composite

@@ -3,7 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from images import random_pair, value_and_gradient
+from images import STARTING_POINT, random_pair, value_and_gradient, write_folders
 from scipy import ndimage
 from torch.testing import assert_close
 
@@ -82,3 +82,57 @@ def test_a_neighbour_weight_at_or_past_zero_can_grow(offset):
         optimizer.step()
     weights = metric._rebuilt(learnable=False).neighbor_weights[0]
     assert weights[0][0] > 0.05 and weights[2][2] == 0
+
+
+@given(st.integers(3, 24), sizes, st.floats(0, 9), st.floats(0.3, 3), seeds)
+def test_the_general_form_equals_a_literal_one(height, width, contrast, exponent, seed):
+    rng = np.random.default_rng(seed)
+    pair, weights, (sigmas, shares, chroma) = (
+        rng.random((2, 3, height, width)),
+        rng.random((3, 5, 5)),
+        rng.random((3, 3)) + 0.01,
+    )
+    lumas = np.tensordot([0.298936021293775, 0.587043074451121, 0.114020904255103], pair, (0, 1))
+    planes = lumas, 0.564 * (pair[:, 2] - lumas) + 0.5, 0.713 * (pair[:, 0] - lumas) + 0.5
+    squares = np.zeros(3)
+    for index, plane in enumerate(planes):
+        for level, (y, x) in enumerate(zip(*(literal_bands(image, 3) for image in plane), strict=True)):
+            a, b = (ndimage.correlate(abs(z), weights[level], mode="constant") for z in (y, x))
+            errors = ((y - x) ** 2 + contrast * (a - b) ** 2) / (sigmas[level] + (a + b) / 2) ** 2
+            squares[level] += (chroma[level] ** 2 if index else 1) * errors.mean()
+    expected = np.average(squares ** (exponent / 2), weights=shares) ** (1 / exponent)
+    options = {
+        "sigmas": sigmas,
+        "neighbor_weights": weights,
+        "level_weights": shares,
+        "chroma_weight": chroma,
+    }
+    metric = tp.NLPD(
+        levels=3,
+        color="ycbcr",
+        divisor="shared",
+        contrast_weight=contrast,
+        level_exponent=exponent,
+        **options,
+    )
+    assert metric(*torch.from_numpy(pair)).item() == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_centre_learns_only_if_it_starts_above_zero():
+    metric = tp.NLPD(**STARTING_POINT, learnable=True)
+    metric(*random_pair(3, 70, 70)).backward()
+    assert (metric.neighbor_offsets.grad[:, 2, 2] != 0).tolist() == [True] * 5 + [False]
+
+
+def test_an_option_beside_a_preset_wins(cli, tmp_path):
+    whole, pair = tp.NLPD(preset="denoise_v1"), write_folders(tmp_path, ["a.png"])["a.png"]
+    changed = tp.NLPD(preset="denoise_v1", divisor="own", color="luma", levels=3, chroma_weight=0.25)
+    assert (changed.divisor, changed.color, changed.chroma_weight, changed.contrast_weight) == (
+        "own",
+        "luma",
+        0.25,
+        0,
+    )
+    assert changed.level_weights == (*whole.level_weights[:2], whole.level_weights[5])
+    printed = cli("score", "out", "clean", "-m", "nlpd:preset=tuned_v1").stdout
+    assert float(printed.split(",")[-1]) == pytest.approx(tp.NLPD(preset="tuned_v1")(*pair).item(), rel=1e-5)

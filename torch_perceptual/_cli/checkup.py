@@ -6,6 +6,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from importlib import metadata
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
@@ -26,9 +27,10 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 def report(only: str | None) -> Iterator[str]:
     devices = [pick_device(only)] if only else _devices()
-    versions = ", ".join(f"{name} {_version(name)}" for name in ("torch", "numba", "triton"))
-    yield f"torch-perceptual {tp.__version__}, {versions}, Python {platform.python_version()}, {platform.platform()}"
-    yield f"Forward and backward on {'×'.join(map(str, _SHAPE))} in float32. Errors are relative to the reference in float64."
+    versions = [f"{name} {_version(name)}" for name in ("torch-perceptual", "torch", "numba", "triton")]
+    yield ", ".join([*versions, f"Python {platform.python_version()}", platform.platform()])
+    yield f"Forward and backward on {'×'.join(map(str, _SHAPE))} in float32."
+    yield "Errors are relative to the reference in float64."
     generator = torch.Generator().manual_seed(0)
     target = torch.rand(_SHAPE, generator=generator)
     prediction = target + 0.05 * torch.randn(_SHAPE, generator=generator)
@@ -59,7 +61,8 @@ def report(only: str | None) -> Iterator[str]:
             with tp.backend("reference"):
                 plain = _milliseconds(metric, *pair)
             times = _milliseconds(metric, *pair), plain, _milliseconds(F.mse_loss, *pair)
-            yield f"| {' | '.join([name, backend, *(f'{e:.1e}' for e in errors), *(f'{t:.2f}' for t in times)])} |"
+            cells = [name, backend, *(f"{error:.1e}" for error in errors), *(f"{t:.2f}" for t in times)]
+            yield f"| {' | '.join(cells)} |"
 
 
 def _devices() -> list[torch.device]:
@@ -80,9 +83,11 @@ def _version(package: str) -> str:
 def _describe(device: torch.device) -> str:
     if device.type == "cuda":
         major, minor = torch.cuda.get_device_capability(device)
-        return f"{torch.cuda.get_device_name(device)}, capability {major}.{minor}, runtime {torch.version.cuda or torch.version.hip}"
+        runtime = torch.version.cuda or torch.version.hip
+        return f"{torch.cuda.get_device_name(device)}, capability {major}.{minor}, runtime {runtime}"
     if device.type == "cpu":
-        return f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
+        vectors = torch.backends.cpu.get_cpu_capability()
+        return f"{platform.machine()}, {vectors}, {torch.get_num_threads()} threads"
     return platform.machine()
 
 
@@ -116,4 +121,4 @@ def _milliseconds(loss: Loss, prediction: Tensor, target: Tensor) -> float:
         if not target.is_cpu:
             torch.accelerator.synchronize(target.device)
         ends.append(time.perf_counter())
-    return 1e3 * statistics.median(b - a for a, b in zip(ends, ends[1:], strict=False))
+    return 1e3 * statistics.median(b - a for a, b in pairwise(ends))

@@ -33,8 +33,8 @@ Examples:
 )
 
 _METRIC_HELP = (
-    "nlpd (the default), adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, rmse, psnr, a name with "
-    "options such as nlpd:preset=tuned_v1 or psnr:color=y, or a saved .json. Repeat it for more."
+    "nlpd (the default), adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, rmse, psnr, "
+    "a name with options such as nlpd:preset=tuned_v1 or psnr:color=y, or a saved .json. Repeat it for more."
 )
 Metrics = Annotated[list[str] | None, Option("--metric", "-m", help=_METRIC_HELP)]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, ... By default the best one present.")]

@@ -80,7 +80,8 @@ def show_agreement(report: dict[str, dict[str, Any]], to_pipe: bool) -> None:
         [key, *(cell(figures[key], figures["intervals"][key]) for figures in report.values())] for key in keys
     ]
     _show(
-        f"{first['ratings']}: {first['pairs']} pairs of {first['scenes']} scenes{within}, with 95% intervals over scenes",
+        f"{first['ratings']}: {first['pairs']} pairs of {first['scenes']} scenes{within}, "
+        "with 95% intervals over scenes",
         ["", *report],
         rows,
     )

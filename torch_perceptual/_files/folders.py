@@ -14,7 +14,10 @@ _READABLE = (
 # Listed so that they fail by name instead of being passed over.
 _UNREADABLE = ".heic .heif .tga .dng"
 _IMAGES = frozenset(f"{_READABLE} {_UNREADABLE}".split())
-_VIDEO = ".y4m .yuv .mp4 .m4v .mov .mkv .webm .avi .ts .m2ts .mpg .mpeg .ivf .obu .264 .h264 .265 .h265 .hevc .266 .vvc .flv .wmv .ogv .mxf .nut .3gp"
+_VIDEO = (
+    ".y4m .yuv .mp4 .m4v .mov .mkv .webm .avi .ts .m2ts .mpg .mpeg .ivf .obu "
+    ".264 .h264 .265 .h265 .hevc .266 .vvc .flv .wmv .ogv .mxf .nut .3gp"
+)
 _VIDEOS = frozenset(_VIDEO.split())
 _SYSTEM_FILES = frozenset({"thumbs.db", "desktop.ini", "__macosx"})
 

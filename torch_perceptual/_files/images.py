@@ -141,7 +141,8 @@ def _to_rgb(stored: Stored, reading: Reading, notes: list[str]) -> Tensor:
         least, most = planes.min(), planes.max()
         if least < low - (high - low) / 4 or most > high + (high - low) / 4:
             notes.append(
-                f"its values span {least:.5g} to {most:.5g}, but are read on [{low:g}, {high:g}]; see --data-range"
+                f"its values span {least:.5g} to {most:.5g}, but are read on [{low:g}, {high:g}]; "
+                "see --data-range"
             )
         elif high > 50 and stored.samples.dtype.kind == "f" and 0 < most <= 1:
             notes.append(f"its values reach only {most:.3g}, but are read on [{low:g}, {high:g}]")
@@ -180,8 +181,8 @@ def _range(stored: Stored, reading: Reading, white: int | None) -> tuple[float, 
         return reading.data_range
     if white is None:
         raise ValueError(
-            f"its samples are {stored.samples.dtype.name}, which has no natural range; give one with --data-range, "
-            "or use uint8, uint16 or floats on [0, 1]"
+            f"its samples are {stored.samples.dtype.name}, which has no natural range; "
+            "give one with --data-range, or use uint8, uint16 or floats on [0, 1]"
         )
     return 0, white
 

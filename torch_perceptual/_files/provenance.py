@@ -57,7 +57,7 @@ class Provenance:
             return rows, seals
         if changed := [name for name, value in self.settings.items() if settings.get(name) != value]:
             raise ValueError(
-                f"cannot resume from {self.score_file}: {' and '.join(changed)} changed since it was written. "
+                f"cannot resume from {self.score_file}: {' and '.join(changed)} changed since then. "
                 "Restore that, or start again without --resume"
             )
         vouched = set(known)

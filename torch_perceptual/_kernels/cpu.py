@@ -6,10 +6,12 @@ are serial, release the GIL, and run in a pool of ours.
 
 import logging
 import os
+import zlib
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -34,12 +36,28 @@ jit_sum: Callable[[Any], Any] = numba.njit(fastmath={"contract", "reassoc", "nsz
 
 def kernel(function: Work) -> Any:
     """An entry point, kept on disk beside the package or else in the user's cache folder."""
+    # Numba notices changes only in the function's own file, so the name stands for those that it draws on.
+    function.__qualname__ += f"_{_sources_digest()}"
     compiled = partial(numba.njit, nogil=True, fastmath={"contract"}, no_cfunc_wrapper=True, **_OPTIONS)
     try:
         return compiled(cache=True)(function)
     except RuntimeError:
         log.warning("found no writable folder to keep compiled kernels in; set NUMBA_CACHE_DIR to one")
         return compiled()(function)
+
+
+@cache
+def _sources_digest() -> str:
+    package = Path(__file__).parents[1]
+    names = (
+        "_kernels/*_numba.py",
+        "_kernels/cpu.py",
+        "_kernels/adaptive.py",
+        "_ops/colour.py",
+        "_ops/pyramid.py",
+    )
+    sources = [path.read_bytes() for name in names for path in sorted(package.glob(name))]
+    return f"{zlib.crc32(b''.join(sources)):08x}"
 
 
 class _Announcer(event.Listener):

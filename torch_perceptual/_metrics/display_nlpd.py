@@ -31,7 +31,7 @@ class DisplayNLPD(Metric):
 
     Args:
         transfer: How values become light. A power or `"srgb"` gives `black + (peak - black) · T(value)`,
-            and `"pq"` gives `black + EOTF(value)`. With `"linear"` the images are in cd/m², and have no range.
+            and `"pq"` gives `black + EOTF(value)`. With `"linear"`, images are in cd/m² and have no range.
         black: The display's darkest luminance, in cd/m².
         peak: Its brightest.
         reduction: See `Metric`.

@@ -24,7 +24,11 @@ def decode(path: Path, max_pixels: int) -> Stored:
         if kind == b"ispe":
             check_size(*struct.unpack_from(">II", body, 4), max_pixels)
     bits = 8 if not configuration[2] & 0x40 else 12 if configuration[2] & 0x20 else 10
-    samples = np.atleast_3d(imagecodecs.avif_decode(content, index=0))
+    if b"moov" in top:
+        # The binding crashes when asked for one frame, so the file is made a still of its primary image.
+        content = content.replace(top[b"ftyp"], top[b"ftyp"].replace(b"avis", b"avif"), 1)
+        content = content.replace(b"moov" + top[b"moov"], b"free" + top[b"moov"], 1)
+    samples = np.atleast_3d(imagecodecs.avif_decode(content))
     stored = Stored(samples, white=2**bits - 1, has_more_frames=b"moov" in top)
     for kind, body in own:  # in the order in which they apply
         if kind == b"clap":
@@ -36,10 +40,9 @@ def decode(path: Path, max_pixels: int) -> Stored:
         elif kind == b"colr" and body[:4] != b"nclx":
             stored.colour = body[4:]
         elif kind == b"colr":
-            primaries, transfer, _, flags = struct.unpack_from(">HHHB", body, 4)
-            stored.colour = stored.colour or colour_spaces.from_code_points(primaries, transfer)
-            if samples.shape[2] < 3 and not flags & 0x80:
-                _widen_grey(samples[..., 0], bits)
+            stored.colour = stored.colour or colour_spaces.from_code_points(
+                *struct.unpack_from(">HH", body, 4)
+            )
     return stored
 
 
@@ -66,9 +69,3 @@ def _aperture(samples: np.ndarray, *fractions: int) -> np.ndarray:
     width, height, across, down = (a / b for a, b in zip(fractions[::2], fractions[1::2], strict=True))
     top, left = round(down + (samples.shape[0] - height) / 2), round(across + (samples.shape[1] - width) / 2)
     return samples[max(top, 0) : top + round(height), max(left, 0) : left + round(width)]
-
-
-def _widen_grey(plane: np.ndarray, bits: int) -> None:
-    """The binding copies a grey plane as it is, even in studio range."""
-    step, white = 2 ** (bits - 8), 2**bits - 1
-    plane[:] = ((plane.astype(np.float32) / step - 16) * (white / 219)).round().clip(0, white)

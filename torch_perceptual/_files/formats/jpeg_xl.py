@@ -40,21 +40,21 @@ def decode(path: Path, max_pixels: int) -> Stored:
         )
     bits = _Bits(stream[2 : 2**14])
     check_size(*_size(bits), max_pixels)
-    depth, colour, is_animated, is_premultiplied = 8, None, False, False
+    depth, colour, is_premultiplied = 8, None, False
     if not bits():  # not all defaults
-        is_animated = _skip_extra_fields(bits) if bits() else False
+        if bits():
+            _skip_extra_fields(bits)
         depth, _ = _depth(bits), bits()
         count = bits.choice((0, 0), (1, 0), (2, 4), (1, 12))
         is_premultiplied = bool(count) and _alpha(bits, count)
         is_lossy, colour = bits(), _colour(bits)
         if is_lossy and isinstance(colour, bytes):
             raise ValueError("a lossy JPEG XL with an ICC profile cannot be read; convert it with djxl")
-    samples = np.atleast_3d(imagecodecs.jpegxl_decode(content, index=0 if is_animated else None))  # upright
+    samples = np.atleast_3d(imagecodecs.jpegxl_decode(content))  # upright
     return Stored(
-        samples[0] if samples.ndim == 4 else samples,
+        samples,
         white=2**depth - 1 if samples.dtype.kind == "u" else None,
         colour=colour,
-        has_more_frames=is_animated,
         is_premultiplied=is_premultiplied,
     )
 
@@ -67,8 +67,8 @@ def _size(bits: _Bits) -> tuple[int, int]:
     return 8 * (bits(5) + 1) if is_small else bits.choice(*_SIDE), height
 
 
-def _skip_extra_fields(bits: _Bits) -> bool:
-    """Orientation, intrinsic size, preview and animation. Returns whether there is the last."""
+def _skip_extra_fields(bits: _Bits) -> None:
+    """Orientation, intrinsic size, preview and animation."""
     bits(3)
     if bits():
         _size(bits)
@@ -77,12 +77,8 @@ def _skip_extra_fields(bits: _Bits) -> bool:
         bits.choice(*side)
         if not bits(3):
             bits.choice(*side)
-    if is_animated := bits():
-        bits.choice((100, 0), (1000, 0), (1, 10), (1, 30))
-        bits.choice((1, 0), (1001, 0), (1, 8), (1, 10))
-        bits.choice((0, 0), (0, 3), (0, 16), (0, 32))
-        bits()
-    return bool(is_animated)
+    if bits():  # the binding returns the wrong frame, or all of them
+        raise ValueError("an animated JPEG XL cannot be read; take out a frame with djxl")
 
 
 def _depth(bits: _Bits) -> int:

@@ -1,5 +1,6 @@
 """PNG, by libpng. It gets only the chunks that hold pixels, so that no metadata can spoil them."""
 
+import logging
 import struct
 import zlib
 from collections.abc import Iterator
@@ -18,6 +19,9 @@ _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 _END = b"\0\0\0\0IEND\xaeB`\x82"
 _LONGEST_METADATA = 2**24
 _TAGGED_TEXTS = (b"XML:com.adobe.xmp", b"Raw profile type exif", b"exif")
+
+# libpng says this of every interlaced file, and then reads it correctly.
+logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
 
 
 def decode(path: Path, max_pixels: int) -> Stored:

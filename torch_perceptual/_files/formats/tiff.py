@@ -50,7 +50,7 @@ def _main_page(tiff: tifffile.TiffFile) -> tuple[Any, bool]:
     """The first that is no thumbnail or mask, and whether there is another."""
     if not len(tiff.pages):
         raise ValueError("the file is truncated or holds no image")
-    full = (page for page in map(lambda p: p.aspage(), tiff.pages) if not (page.is_reduced or page.is_mask))
+    full = (page for page in (p.aspage() for p in tiff.pages) if not (page.is_reduced or page.is_mask))
     first = tiff.pages.first
     page = next(full, None)
     if page is None and first.pages:  # the full image hangs under its thumbnail
