@@ -62,6 +62,11 @@ def _forward(
         powers = _each(exponent, x, lambda a: 1 - a or 1e-20)
         difference.mul_(powers).expm1_().div_(powers).mul_(level.log_().mul_(powers).exp_())
     difference.addcmul_(below, _each(exponent, x, lambda a: floor**-a))
+    if p == 2 and weight is None and difference.stride(-1) == 1:
+        # Norms need no pass for the squares. Taken row by row, they also keep their digits.
+        return torch.linalg.vector_norm(difference, dim=-1).square().sum(-1) / y.shape[
+            -2:
+        ].numel(), difference
     errors = torch.abs(difference, out=below) if p == 1 else torch.square(difference, out=below)
     return spatial_mean(errors, weight), difference
 

@@ -6,40 +6,62 @@ from torch import Tensor
 
 Rows = tuple[tuple[float, ...], ...]
 
+_STRIPS = 8
+
 
 def as_planes(image: Tensor) -> Tensor:
     """All planes as the channels of one image, in the memory layout that the device convolves best."""
-    planes = image.reshape(1, -1, *image.shape[-2:])
-    on_onednn = planes.is_cpu and planes.dtype == torch.float32
-    return planes.movedim(1, -1).contiguous().movedim(-1, 1) if on_onednn else planes.contiguous()
+    if image.is_cpu and image.dtype == torch.float32:
+        return _planes_last(image).contiguous().unsqueeze(0).movedim(-1, 1)
+    return image.reshape(1, -1, *image.shape[-2:]).contiguous()
+
+
+def _planes_last(image: Tensor) -> Tensor:
+    return image.movedim((-2, -1), (0, 1)).reshape(*image.shape[-2:], -1)
 
 
 def convolve(image: Tensor, kernel: Tensor, *, stride: int = 1, padding: tuple[int, int] = (0, 0)) -> Tensor:
-    """`conv2d` of each plane by itself, with one kernel `(h, w)` or with one a channel, `(C, h, w)`."""
+    """`conv2d` of each plane by itself, with one kernel `(h, w)`, or kernels that broadcast to the planes.
+
+    It is always depthwise, which a GPU runs in full float32. Other convolutions get TF32, whose 10 bits
+    would drown small errors.
+    """
     kernels = kernel.expand(image.shape[:-2] + kernel.shape[-2:]).reshape(-1, 1, *kernel.shape[-2:])
-    planes, count = as_planes(image), len(kernels)
-    # A GPU runs depthwise convolutions in full float32, and all others in TF32, whose 10 bits would
-    # drown small errors. It takes two planes to be depthwise.
-    if count < 2:
-        planes = torch.stack([planes.flatten(0, 1), planes.detach().flatten(0, 1)], -1).movedim(-1, 1)
-        kernels = kernel.reshape(-1, 1, *kernel.shape[-2:])[:1].expand(2, -1, -1, -1)
-    result = F.conv2d(planes, kernels, stride=stride, padding=padding, groups=len(kernels))
-    result = result.unbind(1)[0] if count < 2 else result
+    if kernels.shape[0] == 0:
+        one = convolve(
+            image.new_zeros(1, *image.shape[-2:]),
+            kernel.new_zeros(kernel.shape[-2:]),
+            stride=stride,
+            padding=padding,
+        )
+        return image.sum((-2, -1), keepdim=True) * one[0]
+    if kernels.shape[0] == 1:
+        result = _convolve_in_strips(image.reshape(image.shape[-2:]), kernels[0, 0], stride, padding)
+    else:
+        result = F.conv2d(as_planes(image), kernels, stride=stride, padding=padding, groups=kernels.shape[0])
     return result.reshape(image.shape[:-2] + result.shape[-2:])
+
+
+def _convolve_in_strips(plane: Tensor, kernel: Tensor, stride: int, padding: tuple[int, int]) -> Tensor:
+    """One plane alone is not depthwise, so it is cut into several that overlap."""
+    padded = F.pad(plane, (0, 0, padding[0], padding[0]))
+    height = (padded.shape[0] - kernel.shape[0]) // stride + 1
+    step = stride * ((height + _STRIPS - 1) // _STRIPS)
+    within = torch.arange(step - stride + kernel.shape[0], device=plane.device)
+    rows = (step * torch.arange(_STRIPS, device=plane.device)[:, None] + within).clamp(
+        max=padded.shape[0] - 1
+    )
+    strips = padded.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    return convolve(strips, kernel, stride=stride, padding=(0, padding[1])).flatten(0, 1)[:height]
 
 
 def mirror(image: Tensor, margin: int) -> Tensor:
     """Extend every side as `b a | a b c`, however small the image is."""
-    for dim in (-2, -1):
-        size = image.shape[dim]
+    pixels = _planes_last(image)
+    for dim, size in enumerate(image.shape[-2:]):
         index = torch.arange(-margin, size + margin, device=image.device) % (2 * size)
-        index = torch.minimum(index, 2 * size - 1 - index)
-        before, after = (
-            image.index_select(dim, index[:margin]),
-            image.index_select(dim, index[margin + size :]),
-        )
-        image = torch.cat([before, image, after], dim)
-    return image
+        pixels = pixels.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
+    return pixels.movedim(-1, 0).reshape(image.shape[:-2] + pixels.shape[:2])
 
 
 def box_sum(image: Tensor, size: int) -> Tensor:

@@ -8,6 +8,10 @@ from .filters import as_planes, convolve, mirror
 
 TAPS = (0.05, 0.25, 0.4, 0.25, 0.05)
 _BLUR = tuple(tuple(a * b for a in TAPS) for b in TAPS)
+_EVEN, _ODD = (0.1, 0.8, 0.1), (0.0, 0.5, 0.5)
+_SPREAD = tuple(
+    tuple(tuple(a * b for b in across) for a in down) for down in (_EVEN, _ODD) for across in (_EVEN, _ODD)
+)
 
 
 def laplacian_pyramid(image: Tensor, levels: int) -> list[Tensor]:
@@ -26,7 +30,8 @@ def reduce(fine: Tensor) -> Tensor:
 
 
 def expand(coarse: Tensor, height: int, width: int) -> Tensor:
-    """Continue by the edge value, put zeros between the samples, and blur."""
-    extended = mirror(coarse, 1)
-    spread = F.pad(extended[..., :, None, :, None], (0, 1, 0, 0, 0, 1)).flatten(-2).flatten(-3, -2)
-    return convolve(spread[..., : height + 4, : width + 4], 4 * constant(_BLUR, coarse))
+    """Continue by the edge value, and interpolate: even samples from three coarse ones, odd ones from two."""
+    extended = mirror(coarse, 1).unsqueeze(-3).expand(*coarse.shape[:-2], 4, -1, -1)
+    kinds = convolve(extended, constant(_SPREAD, coarse))
+    fine = F.pixel_shuffle(as_planes(kinds), 2)[..., :height, :width]
+    return fine.reshape(*coarse.shape[:-2], height, width)
