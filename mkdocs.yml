@@ -11,6 +11,7 @@ nav:
       - Weberized distances: weber.md
       - What every loss promises: contract.md
   - Training: training.md
+  - Against MSE and MS-SSIM: results.md
   - Scoring files: scoring.md
   - Agreement with people: evaluation.md
   - Fitting and tuning: fitting.md
@@ -22,7 +23,6 @@ markdown_extensions:
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets: {check_paths: true}
 plugins:
   - search
   - mkdocstrings:

@@ -8,6 +8,7 @@ from torch import Tensor
 from networks import Denoiser  # isort: skip  (`study` has put the examples on the path)
 
 NOISES = (0.05, 0.1)
+BEST_SHARES = {0.05: 10, 0.1: 30}  # of MSE beside MS-SSIM, as `search.py` found them
 _START_STEPS = 1200
 
 

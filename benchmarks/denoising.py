@@ -1,15 +1,13 @@
 """Train one small denoiser on each loss at two levels of noise, and judge it on other photographs."""
 
-from denoiser_runs import NOISES, scores
+from denoiser_runs import BEST_SHARES, NOISES, scores
 from judges import JUDGES
 from measure import markdown
 from study import Study, parser, spread
 
 RECIPES = {
     "MSE": "MSE",
-    # The shares of MSE that did best in `search.py`, at the lower and the higher noise.
-    "MS-SSIM, 10 × MSE": ("MS-SSIM", 10),
-    "MS-SSIM, 30 × MSE": ("MS-SSIM", 30),
+    "MS-SSIM": None,  # its share of MSE depends on the noise
     "published NLPD": ("NLPD", {"color": "ycbcr"}),
     "tuned_v1": ("NLPD", {"preset": "tuned_v1"}),
     "denoise_v1": ("NLPD", {"preset": "denoise_v1"}),
@@ -23,7 +21,10 @@ def main() -> None:
     study, tables = Study(options, is_final=True), []
     for noise in NOISES:
         runs = {
-            name: [scores(study, RECIPES[name], noise, seed) for seed in options.seeds]
+            name: [
+                scores(study, RECIPES[name] or (name, BEST_SHARES[noise]), noise, seed)
+                for seed in options.seeds
+            ]
             for name in dict.fromkeys(["MSE", *options.losses])
         }
         start = runs.pop("MSE")

@@ -12,6 +12,7 @@ from typing import Any
 
 import codec_runs
 import denoiser_runs
+import second_opinion
 from judges import PERCEPTUAL, quality
 from rated import Rated
 from study import MS_SSIM_SHARES, Recipe, Study, parser
@@ -39,6 +40,22 @@ LADDERS = {
 }
 CODEC_START = dict(zip(LADDERS, (0.012, 0, 0.08, 1, 1, 0.1, 0.16, 0.33, 1, 1, 1, 1, 1, 0, 1), strict=True))
 DENOISER_START = CODEC_START | {"sigma": 0.05, "contrast": 8}
+# The climb's last steps lower sigma and contrast, which a second network does not confirm. So both networks
+# choose among these, from the point that the climb had reached before those steps.
+_FOOTHOLD = DENOISER_START | {"level 1": 0.04, "levels 4, 5": 0.15, "residual": 0.05, "fine chroma": 2}
+FINALISTS = [
+    _FOOTHOLD | dict(zip(("sigma", "contrast", "chroma", "divisor"), values, strict=True))
+    for values in [
+        (0.025, 0, 1, 1),
+        (0.025, 1, 1, 1),
+        (0.05, 2, 1, 1),
+        (0.035, 1, 1.6, 1),
+        (0.025, 1, 1.6, 2),
+        (0.035, 1, 1.6, 2),
+        (0.025, 1, 1.6, 4),
+        (0.025, 0.5, 1.6, 2),
+    ]
+]
 # Differences of about equal worth in denoising.
 _UNITS = {"SSIMULACRA2": 1.0, "butteraugli": 0.04, "VMAF-NEG": 0.5}
 
@@ -147,12 +164,30 @@ def denoiser_merit(study: Study) -> Callable[[Recipe], float]:
     return merit
 
 
+def finalist_merit(study: Study, knobs: Knobs) -> float:
+    """The smallest lead over MSE and MS-SSIM, with both networks."""
+
+    def leads(ours: dict[str, float], *rivals: dict[str, float]) -> list[float]:
+        return [(quality(j, ours[j]) - max(quality(j, r[j]) for r in rivals)) / _UNITS[j] for j in PERCEPTUAL]
+
+    found, recipes = [], [("NLPD", options_of(knobs)), "MSE"]
+    for noise, share in denoiser_runs.BEST_SHARES.items():
+        found += leads(*(denoiser_runs.scores(study, r, noise, 0) for r in (*recipes, ("MS-SSIM", share))))
+    for runs in zip(*(second_opinion.scores(study, r) for r in (*recipes, ("MS-SSIM", 10))), strict=True):
+        found += leads(*runs)
+    print(*(f"{value:g}" for value in knobs.values()), "|", *(f"{lead:+.2f}" for lead in found))
+    return min(found)
+
+
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--job", choices=["codec", "denoiser"], required=True)
+    arguments.add_argument("--job", choices=["codec", "denoiser", "finalists"], required=True)
     arguments.add_argument("--ratings", type=Path, nargs="*", default=[], help="for the codec's merit")
     options = arguments.parse_args()
     study = Study(options, is_final=False)
+    if options.job == "finalists":
+        print(options_of(max(FINALISTS, key=lambda knobs: finalist_merit(study, knobs))))
+        return
     if options.job == "codec":
         merit, start, least_gain = codec_merit(study, list(map(Rated, options.ratings))), CODEC_START, 0.004
     else:

@@ -65,7 +65,8 @@ class Study:
     """Of every four photographs, two are to train on, one to choose settings on, and one to report on."""
 
     def __init__(self, options: argparse.Namespace, *, is_final: bool) -> None:
-        images = [image for folder in options.images for image in read_folder(folder)]
+        self.first_folder, *others = map(read_folder, options.images)
+        images = [image for folder in (self.first_folder, *others) for image in folder]
         if len(images) < 4:
             raise SystemExit(f"four photographs or more are needed; found {len(images)}")
         self.trainer = Trainer(

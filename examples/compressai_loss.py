@@ -8,7 +8,6 @@ from torch import Tensor
 import torch_perceptual as tp
 
 
-# --8<-- [start:criterion]
 class PerceptualRateDistortion(RateDistortionLoss):
     """Use it as the `criterion`. `lmbda` still weighs MSE, of which a little should stay."""
 
@@ -21,8 +20,6 @@ class PerceptualRateDistortion(RateDistortionLoss):
         terms["loss"] = terms["loss"] + self.weight * self.perceptual(output["x_hat"], target)
         return terms
 
-
-# --8<-- [end:criterion]
 
 if __name__ == "__main__":
     from training import Trainer, photographs

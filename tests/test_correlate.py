@@ -235,3 +235,18 @@ def test_the_corrected_ratings_of_live_are_preferred_and_named(tmp_path):
     assert read_ratings(tmp_path).ratings == pytest.approx(2 * BADNESS)
     assert tp.correlate(tmp_path, "rmse", resamples=0)["rmse"]["ratings"] == "dmos_realigned.mat"
     assert read_ratings(tmp_path / "dmos.mat").ratings == pytest.approx(BADNESS)
+
+
+def test_group_labels_as_people_type_them(tmp_path, caplog):
+    write_csv(tmp_path)
+    header, *lines = (tmp_path / "ratings.csv").read_text("utf-8").splitlines()
+    labels = ["Dog low", "dog\u00a0low", "dog  low", "dog lwo", *["cat"] * 14]
+    rows = [f"{line},{label}" for line, label in zip(lines, labels, strict=True)]
+    (tmp_path / "ratings.csv").write_text("\n".join([f"{header},group", *rows]), "utf-8")
+    groups = tp.correlate(tmp_path, "rmse", resamples=5)["rmse"]["by_group"]
+    assert {label: group["pairs"] for label, group in groups.items()} == {
+        "cat": 14,
+        "dog low": 3,
+        "dog lwo": 1,
+    }
+    assert "line 5: the group 'dog lwo' has only this pair" in caplog.text

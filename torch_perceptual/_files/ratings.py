@@ -1,7 +1,9 @@
 """Databases of human ratings: TID2008, TID2013, KADID-10k, LIVE release 2, or a CSV."""
 
+import logging
 import os
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +12,8 @@ import scipy.io
 
 from .pairs import Locator, Pair, fold
 from .tables import Table, read_table, read_text
+
+log = logging.getLogger(__name__)
 
 _FEWEST_PAIRS = 5  # one more than the logistic curve has parameters
 
@@ -91,10 +95,31 @@ def _table(path: Path) -> Database:
         raise ValueError(f"{path} has both a mos and a dmos column; keep the one to use")
     is_dmos = "dmos" in table.columns
     pairs = _located(path.parent, table.texts("distorted"), table.texts("reference"))
-    types = [fold(kind) for kind in table.columns.get("distortion", table.columns.get("type", []))]
+    types = list(map(_label, table.columns.get("distortion", table.columns.get("type", []))))
     ratings = np.array(table.numbers("dmos" if is_dmos else "mos"))
-    groups = [fold(group) for group in table.texts("group")] if any(table.columns.get("group", [])) else None
-    return Database(pairs, ratings, is_dmos, types if any(types) else None, groups)
+    return Database(pairs, ratings, is_dmos, types if any(types) else None, _groups(table))
+
+
+def _groups(table: Table) -> list[str] | None:
+    if not any(table.columns.get("group", [])):
+        if "group" in table.columns:
+            log.warning("%s: its column group is empty, so all ratings are compared", table.path)
+        return None
+    groups = list(map(_label, table.texts("group")))
+    sizes = Counter(groups)
+    if len(sizes) == len(groups):
+        raise ValueError(f"{table.path}: every group has one pair, so no ratings can be compared")
+    for line, group in zip(table.lines, groups, strict=True):
+        if sizes[group] == 1:
+            log.warning(
+                "%s, line %d: the group %r has only this pair, which is left out", table.path, line, group
+            )
+    return groups
+
+
+def _label(cell: str) -> str:
+    """The same however it was capitalized and spaced."""
+    return " ".join(fold(cell).split())
 
 
 def _tid(path: Path) -> Database:

@@ -91,7 +91,7 @@ def _plan(count: int, planes: int, height: int, width: int, levels: int) -> tupl
     A task is a range of images, a range of levels and a part. Large levels are cut into parts, and all
     smaller ones of an image go to one thread.
     """
-    layout, phases = np.zeros((levels + 1, 4), np.int64), []
+    layout, phases = np.zeros((levels + 1, 4), np.int64), Phases()
     for level, (rows, columns) in enumerate(level_sizes(height, width, levels)):
         parts = (
             -(-rows // max(2 * _STRIP, 2 * _TASK_PIXELS // columns))

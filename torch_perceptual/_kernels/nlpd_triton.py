@@ -27,7 +27,7 @@ def forward(
 ) -> None:
     squares, kept, slopes = outputs
     (count, levels, planes), targets = squares.shape, len(target)
-    sizes, starts = _layout(*prediction.shape[2:], levels)
+    sizes, starts = _layout(prediction.shape[2], prediction.shape[3], levels)
     samples, blocks = starts[-1], sum(gpu.blocks(h * w) for h, w in sizes)
     images, all_planes = (
         (prediction, target, count, targets, planes, COLORS[color]),

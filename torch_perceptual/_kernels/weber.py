@@ -5,6 +5,7 @@ It has so little arithmetic that fresh memory is most of its cost.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,10 +36,10 @@ def mean_errors(
     is_plain = is_eager() and not obstacle(inputs, (torch.float32, torch.float64))
     if requested() == "reference" or not is_plain or needs_gradient(weight):
         return reference(prediction, target, weight)
-    options = {"exponent": exponent, "offset": offset, "floor": floor, "p": p}
+    options: dict[str, Any] = {"exponent": exponent, "offset": offset, "floor": floor, "p": p}
     return fusion.fused(
         reference, partial(_forward, **options), partial(_backward, **options), prediction, target, weight
-    )  # type: ignore[arg-type]
+    )
 
 
 def _forward(

@@ -18,6 +18,9 @@ def laplacian_pyramid(image: Tensor, levels: int) -> list[Tensor]:
     """`levels - 1` bands from fine to coarse, then the low-pass residual."""
     image, bands = as_planes(image).reshape(image.shape), []
     for _ in range(levels - 1):
+        if image.shape[-2:] == (1, 1):  # its band is exactly 0; a root would blow up the filters' rounding
+            bands.append(image - image)
+            continue
         coarse = reduce(image)
         bands.append(image - expand(coarse, *image.shape[-2:]))
         image = coarse
@@ -31,6 +34,8 @@ def reduce(fine: Tensor) -> Tensor:
 
 def expand(coarse: Tensor, height: int, width: int) -> Tensor:
     """Continue by the edge value, and interpolate: even samples from three coarse ones, odd ones from two."""
+    if coarse.numel() == 0:  # `pixel_shuffle` cannot take an empty batch backward
+        return coarse[..., :1, :1].expand(*coarse.shape[:-2], height, width)
     extended = mirror(coarse, 1).unsqueeze(-3).expand(*coarse.shape[:-2], 4, -1, -1)
     kinds = convolve(extended, constant(_SPREAD, coarse))
     fine = F.pixel_shuffle(as_planes(kinds), 2)[..., :height, :width]

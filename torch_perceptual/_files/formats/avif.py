@@ -22,7 +22,8 @@ def decode(path: Path, max_pixels: int) -> Stored:
         raise ValueError("it is damaged: its AVIF header is incomplete") from None
     for kind, body in everyones:
         if kind == b"ispe":
-            check_size(*struct.unpack_from(">II", body, 4), max_pixels)
+            width, height = struct.unpack_from(">II", body, 4)
+            check_size(width, height, max_pixels)
     bits = 8 if not configuration[2] & 0x40 else 12 if configuration[2] & 0x20 else 10
     if b"moov" in top:
         # The binding crashes when asked for one frame, so the file is made a still of its primary image.

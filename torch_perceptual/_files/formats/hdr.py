@@ -31,7 +31,8 @@ def decode_exr(path: Path, max_pixels: int) -> Stored:
     for part in OpenEXR.File(str(path), header_only=True).parts:
         for window in ("dataWindow", "displayWindow"):
             low, high = part.header[window]
-            check_size(*(int(b) - int(a) + 1 for a, b in zip(low, high, strict=True)), max_pixels)
+            width, height = (int(b) - int(a) + 1 for a, b in zip(low, high, strict=True))
+            check_size(width, height, max_pixels)
     file = OpenEXR.File(str(path), separate_channels=True)
     if not file.parts:
         raise ValueError("it is damaged or truncated")

@@ -40,9 +40,9 @@ def decode(path: Path, max_pixels: int, formats: tuple[str, ...] = _FORMATS) -> 
         )
 
 
-def exif_of(info: dict[str, Any]) -> dict[int, Any]:
+def exif_of(info: dict[Any, Any]) -> dict[int, Any]:
     """The tags that matter here, from Pillow's `info`. Damaged ones count as absent."""
-    holder, tags = Image.Image(), {}
+    holder, tags = Image.Image(), dict[int, Any]()
     holder.info = info
     with suppress(Exception):  # the parser raises errors of many kinds
         exif = holder.getexif()

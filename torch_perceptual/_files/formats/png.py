@@ -29,7 +29,8 @@ def decode(path: Path, max_pixels: int) -> Stored:
         head = file.read(24)
         if head[12:16] != b"IHDR" or len(head) < 24:
             raise ValueError("it is damaged: its PNG header is missing")
-        check_size(*struct.unpack(">II", head[16:]), max_pixels)
+        width, height = struct.unpack(">II", head[16:])
+        check_size(width, height, max_pixels)
         content = head + file.read()
     pixels: list[Any] = [content[:8]]
     tags: dict[bytes, bytes] = {}

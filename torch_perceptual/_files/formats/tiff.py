@@ -52,7 +52,7 @@ def _main_page(tiff: tifffile.TiffFile) -> tuple[Any, bool]:
         raise ValueError("the file is truncated or holds no image")
     full = (page for page in (p.aspage() for p in tiff.pages) if not (page.is_reduced or page.is_mask))
     first = tiff.pages.first
-    page = next(full, None)
+    page: Any = next(full, None)
     if page is None and first.pages:  # the full image hangs under its thumbnail
         page = next((child for child in first.pages if not child.aspage().is_reduced), None)
     return page or first, next(full, None) is not None
