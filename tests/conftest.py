@@ -1,3 +1,5 @@
+import dataclasses
+import importlib.util
 import os
 
 import hypothesis
@@ -15,6 +17,16 @@ hypothesis.settings.load_profile("seeded")
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported
+
+
+@pytest.fixture(scope="session")
+def quick_interpreter():
+    """Half of its time goes into checks for overflow, whose results it then ignores."""
+    if importlib.util.find_spec("triton"):
+        from triton.runtime.interpreter import interpreter_builder as builder
+
+        builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

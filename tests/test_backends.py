@@ -164,7 +164,7 @@ def wrong_triton(monkeypatch):
         ),
     ],
 )
-def test_a_faulty_kernel_warns_once_and_the_reference_runs(spoil, unprobed, monkeypatch):
+def test_a_faulty_kernel_warns_once_and_the_reference_runs(spoil, unprobed, monkeypatch, quick_interpreter):
     spoil(monkeypatch)
     pair, metric, state = random_pair(3, 8, 8), tp.NLPD(color="luma"), torch.get_rng_state()
     with pytest.warns(RuntimeWarning, match="slower reference") as caught:

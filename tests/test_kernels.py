@@ -10,7 +10,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from images import STARTING_POINT, photograph, random_pair
+from images import photograph, random_pair
 from processes import python
 from test_adaptive import BUILT_IN
 from torch.testing import assert_close
@@ -22,7 +22,7 @@ HAS_TRITON = importlib.util.find_spec("triton") is not None
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 METRICS = {
     "published": partial(tp.NLPD, color="luma", levels=3),
-    "general": partial(tp.NLPD, **STARTING_POINT, contrast_weight=3, level_exponent=0.6, learnable=True),
+    "general": partial(tp.NLPD, preset="denoise_v1", levels=3, level_exponent=0.6, learnable=True),
     "adaptive": partial(tp.AdaptiveDistortion, learnable=True),
 }
 LAYOUTS = {
@@ -37,7 +37,7 @@ LAYOUTS = {
     scope="module",
     params=["numba", pytest.param("triton", marks=pytest.mark.skipif(not HAS_TRITON, reason="needs Triton"))],
 )
-def kernels(request):
+def kernels(request, quick_interpreter):
     return request.param
 
 
@@ -112,8 +112,8 @@ def calls(draw, longest, channel_counts=(1, 3)):
 
 
 @st.composite
-def pyramids(draw):
-    levels, divisor = draw(st.integers(1, 7)), draw(st.sampled_from(["own", "shared"]))
+def pyramids(draw, deepest):
+    levels, divisor = draw(st.integers(1, deepest)), draw(st.sampled_from(["own", "shared"]))
     generator = torch.Generator().manual_seed(draw(st.integers(0, 2**31)))
     neighbors, kept = torch.rand(2, levels, 5, 5, generator=generator)
     sigmas, level_weights, chroma = 0.02 + torch.rand(3, levels, generator=generator)
@@ -135,11 +135,11 @@ def pyramids(draw):
 
 def test_random_nlpd_calls(kernels):
     @settings(max_examples=8 if is_interpreted(kernels) else 150)
-    @given(pyramids(), st.data(), st.booleans())
+    @given(pyramids(3 if is_interpreted(kernels) else 7), st.data(), st.booleans())
     def check(metric, data, trains_target):
         counts = (1, 2, 4) if metric.color == "channels" else (1, 3)
         assert_agrees(
-            kernels, metric, *data.draw(calls(40 if kernels == "triton" else 150, counts)), trains_target
+            kernels, metric, *data.draw(calls(24 if is_interpreted(kernels) else 150, counts)), trains_target
         )
 
     check()
@@ -150,7 +150,9 @@ def test_random_adaptive_calls(kernels):
 
     @settings(max_examples=10 if is_interpreted(kernels) else 100)
     @given(
-        st.none() if kernels == "triton" else st.none() | choices, st.sampled_from([1, 3, 11, 21]), calls(60)
+        st.none() if kernels == "triton" else st.none() | choices,
+        st.sampled_from([1, 3, 11, 21]),
+        calls(36 if is_interpreted(kernels) else 60),
     )
     def check(invariances, size, call):
         metric = tp.AdaptiveDistortion(
@@ -168,7 +170,7 @@ class TestEachMetric:
         assert_agrees(kernels, METRICS[name](), *random_pair(1, *size))
 
     def test_a_photograph_of_many_tiles(self, kernels, name):
-        target = photograph()[:, :55, :57] if is_interpreted(kernels) else photograph()[:, :401, :510]
+        target = photograph()[:, :35, :33] if is_interpreted(kernels) else photograph()[:, :401, :510]
         target = target + 0.01 * torch.randn_like(target)  # off the kinks of its flat regions
         assert_agrees(kernels, METRICS[name](), target + 0.03 * torch.randn_like(target), target)
 

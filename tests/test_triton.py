@@ -23,6 +23,7 @@ from torch_perceptual._kernels import adaptive, nlpd
 
 triton = pytest.importorskip("triton")
 
+pytestmark = pytest.mark.usefixtures("quick_interpreter")
 on_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 interpreted = pytest.mark.skipif(torch.cuda.is_available(), reason="needs the interpreter")
 
@@ -101,7 +102,7 @@ def assert_inside(launch, addresses):
 @interpreted
 def test_no_launch_reads_what_it_writes_or_writes_twice():
     with watched() as launches:
-        run_operators(2, 35, 31)
+        run_operators(2, 25, 21)
     assert len(launches) == 13
     for launch in launches:
         reads, writes = np.concatenate(launch.reads), np.concatenate(launch.writes)

@@ -111,7 +111,7 @@ def _root_slope(value: tl.tensor) -> tl.tensor:
 def _vectors(
     prediction: tl.tensor, target: tl.tensor, i: tl.tensor, j: tl.tensor, h: tl.tensor, w: tl.tensor
 ) -> tl.tuple:
-    """Intensity, shift and error in CIELAB, then the two slopes that make up the Jacobian."""
+    """Intensity, shift and error, then the two slopes that make up the Jacobian."""
     x, y = _rgb(target, i, j, h, w), _rgb(prediction, i, j, h, w)
     left, right = _rgb(target, i, tl.maximum(j - 1, 0), h, w), _rgb(target, i, tl.minimum(j + 1, w - 1), h, w)
     red, green, blue = _decode(x[0]), _decode(x[1]), _decode(x[2])
@@ -119,13 +119,12 @@ def _vectors(
     compression = _root_slope(xyz[0]), _root_slope(xyz[1]), _root_slope(xyz[2])
     shift = 0.5 * (right[0] - left[0]), 0.5 * (right[1] - left[1]), 0.5 * (right[2] - left[2])
     error = y[0] - x[0], y[1] - x[1], y[2] - x[2]
-    return (
-        _mix(_LAB, _times(compression, _mix(_XYZ, _times(decoding, x)))),
-        _mix(_LAB, _times(compression, _mix(_XYZ, _times(decoding, shift)))),
-        _mix(_LAB, _times(compression, _mix(_XYZ, _times(decoding, error)))),
-        decoding,
-        compression,
-    )
+    return x, shift, error, decoding, compression
+
+
+@triton.jit
+def _to_lab(change: tl.tuple, decoding: tl.tuple, compression: tl.tuple) -> tl.tuple:
+    return _mix(_LAB, _times(compression, _mix(_XYZ, _times(decoding, change))))
 
 
 @triton.jit
@@ -173,7 +172,13 @@ def _multiply(
 ) -> None:
     """The lower triangle of the three vectors' weighted dot products, and then the weight itself."""
     image, index, i, j = locate(h, w)
-    vectors = _vectors(prediction + 3 * image * h * w, target + image % targets * 3 * h * w, i, j, h, w)
+    images = prediction + 3 * image * h * w, target + image % targets * 3 * h * w
+    a, b, e, decoding, compression = _vectors(images[0], images[1], i, j, h, w)
+    vectors = (
+        _to_lab(a, decoding, compression),
+        _to_lab(b, decoding, compression),
+        _to_lab(e, decoding, compression),
+    )
     share = _share(shares, masks, image, i, j, h, w)
     for row in tl.static_range(3):
         for column in tl.static_range(row + 1):
@@ -263,7 +268,8 @@ def _gradient(
     )
     images = prediction + 3 * image * h * w, target + image % targets * 3 * h * w
     a, b, e, decoding, compression = _vectors(images[0], images[1], i, j, h, w)
-    in_lab = _dot(pulls, (a[0], b[0], e[0])), _dot(pulls, (a[1], b[1], e[1])), _dot(pulls, (a[2], b[2], e[2]))
+    change = _dot(pulls, (a[0], b[0], e[0])), _dot(pulls, (a[1], b[1], e[1])), _dot(pulls, (a[2], b[2], e[2]))
+    in_lab = _to_lab(change, decoding, compression)
     gradient = _times(decoding, _mix_transposed(_XYZ, _times(compression, _mix_transposed(_LAB, in_lab))))
     for channel in tl.static_range(3):
         tl.store(out + (3 * image + channel) * h * w + index, gradient[channel], i < h)

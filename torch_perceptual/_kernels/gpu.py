@@ -14,9 +14,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-BLOCK = tl.constexpr(1024)
+BLOCK = tl.constexpr(512)
 # Without fused multiply-adds, the compiler cannot round the two images differently.
-OPTIONS = {"num_warps": 16, "enable_fp_fusion": False}
+OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 
 
 def kernel(function: Any) -> Any:

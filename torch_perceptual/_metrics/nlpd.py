@@ -82,7 +82,8 @@ class NLPD(Metric):
     With the defaults it equals the authors' MATLAB program on unrounded luma, at every image size.
 
     Args:
-        preset: The name of a shipped setting of the options below. Any option given beside it wins.
+        preset: A shipped setting of the options below: `"tuned_v1"` for compression and scoring, or
+            `"denoise_v1"`. Any option given beside it wins.
         levels: Depth of the pyramid, the low-pass residual included. By default 6.
         color: `"luma"` (the paper, and the default) is blind to colour. Train on colour images with
             `"ycbcr"`. `"channels"` treats any number of channels alike.
@@ -216,8 +217,8 @@ class NLPD(Metric):
         if self.color is not None or prediction.shape[-3] != 3 or not needs_gradient(prediction):
             return []
         return [
-            'color is unset, so training sees only luma and leaves colour errors in. Pass color="ycbcr" '
-            'to train on colour, or color="luma" to keep the metric of the paper.'
+            "color is unset, so training sees only luma and leaves colour errors in. Pass a preset or "
+            'color="ycbcr" to train on colour, or color="luma" to keep the metric of the paper.'
         ]
 
     # The weights in force: the options, moved by any learned offsets.
