@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from unittest.mock import patch
 
@@ -25,6 +25,13 @@ class Launch:
     def bytes(self) -> int:
         """An address counts once a launch; the cache is taken to serve its neighbours' reads of it."""
         return 4 * sum(len(np.unique(np.concatenate(each))) for each in (self.reads, self.writes))
+
+
+def hurry_interpreter() -> None:
+    """Half of its time goes into checks for overflow, whose results it then ignores."""
+    from triton.runtime.interpreter import interpreter_builder as builder
+
+    builder.options = replace(builder.options, sanitize_overflow=False)
 
 
 @contextmanager
@@ -63,7 +70,7 @@ def count(loss: Loss, shape: tuple[int, ...]) -> tuple[int, int]:
     """Launches and bytes of one forward and backward pass: ours, and those of PyTorch's operators."""
     step = step_of(loss, *images(shape, "cpu"))
     with tp.backend("triton"):
-        step()
+        step_of(loss, *images((1, shape[1], 1, 1), "cpu"))()  # the first call probes, and makes the constants
         with watched() as launches, Operators() as operators:
             step()
     calls = zip(map(str, operators.calls), operators.bytes, strict=True)
@@ -73,6 +80,7 @@ def count(loss: Loss, shape: tuple[int, ...]) -> tuple[int, int]:
 
 def main() -> None:
     os.environ["TRITON_INTERPRET"] = "1"
+    hurry_interpreter()
     losses = {
         "NLPD": (tp.NLPD(), 1),
         "NLPD, tuned_v1": (tp.NLPD(preset="tuned_v1"), 3),
@@ -82,7 +90,7 @@ def main() -> None:
     }
     rows = []
     for name, (loss, channels) in losses.items():
-        shape = (1, channels, 64, 64)
+        shape = (1, channels, 32, 48)
         (launches, moved), floor = count(loss, shape), count(F.mse_loss, shape)[1]
         rows.append([name, str(launches), f"{moved / floor:.1f}"])
     print(markdown(["loss", "launches", "bytes / those of `mse_loss`"], rows))

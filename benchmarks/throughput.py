@@ -49,9 +49,17 @@ def speed(root: Path, device: torch.device, count: int = 48) -> str:
     return markdown([f"{count} pairs of 512×512 PNG", "pairs a second", "speed / pyiqa's"], rows)
 
 
-def peak_megabytes(root: Path, count: int, device: torch.device) -> float:
-    write_pairs(root, count, 64)
-    command = ["-m", "torch_perceptual", "score", "out", "clean", "-o", "scores.csv", f"--device={device}"]
+def write_videos(root: Path, count: int) -> None:
+    root.mkdir()
+    for name in ("out", "clean"):
+        frame = b"FRAME\n" + np.random.default_rng().bytes(320 * 180 * 3 // 2)
+        (root / f"{name}.y4m").write_bytes(b"YUV4MPEG2 W320 H180 F25:1 C420\n" + count * frame)
+
+
+def peak_megabytes(root: Path, count: int, is_video: bool, device: torch.device) -> float:
+    write_videos(root, count) if is_video else write_pairs(root, count, 64)
+    names = [f"{name}{'.y4m' * is_video}" for name in ("out", "clean")]
+    command = ["-m", "torch_perceptual", "score", *names, "-o", "scores.csv", f"--device={device}"]
     # Started from a small process, since a child inherits the peak of its parent.
     report = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
@@ -70,8 +78,18 @@ def main() -> None:
     print(hardware(device), end="\n\n")
     with tempfile.TemporaryDirectory() as folder:
         print(speed(Path(folder, "speed"), device), flush=True)
-        rows = [[f"{n:,}", f"{peak_megabytes(Path(folder, str(n)), n, device):.0f}"] for n in (1_000, 10_000)]
-        print(markdown(["pairs of 64×64", "peak memory of the command, MB"], rows))
+        rows = [
+            [
+                f"{count:,} {kind}",
+                f"{peak_megabytes(Path(folder, f'{count} {kind}'), count, 'Y4M' in kind, device):.0f}",
+            ]
+            for kind, counts in {
+                "pairs of 64×64": (2_000, 10_000),
+                "frames of 320×180 Y4M": (100, 1_000),
+            }.items()
+            for count in counts
+        ]
+        print(markdown(["input", "peak memory of the command, MB"], rows))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-import dataclasses
 import importlib.util
 import os
 
 import hypothesis
+import launches
 import pytest
 import torch
 from typer.testing import CliRunner
@@ -21,11 +21,8 @@ if not torch.cuda.is_available():
 
 @pytest.fixture(scope="session")
 def quick_interpreter():
-    """Half of its time goes into checks for overflow, whose results it then ignores."""
     if importlib.util.find_spec("triton"):
-        from triton.runtime.interpreter import interpreter_builder as builder
-
-        builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+        launches.hurry_interpreter()
 
 
 if "PYTEST_XDIST_WORKER" in os.environ:

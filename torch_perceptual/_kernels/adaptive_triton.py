@@ -260,16 +260,16 @@ def _gradient(
     w: tl.int32,
 ) -> None:
     image, index, i, j = locate(h, w)
-    share = _share(shares, masks, image, i, j, h, w)
     pulls = (
-        share * _row_sum(columns, 3 * image, reach, i, j, h, w),
-        share * _row_sum(columns, 3 * image + 1, reach, i, j, h, w),
-        share * _row_sum(columns, 3 * image + 2, reach, i, j, h, w),
+        _row_sum(columns, 3 * image, reach, i, j, h, w),
+        _row_sum(columns, 3 * image + 1, reach, i, j, h, w),
+        _row_sum(columns, 3 * image + 2, reach, i, j, h, w),
     )
     images = prediction + 3 * image * h * w, target + image % targets * 3 * h * w
     a, b, e, decoding, compression = _vectors(images[0], images[1], i, j, h, w)
     change = _dot(pulls, (a[0], b[0], e[0])), _dot(pulls, (a[1], b[1], e[1])), _dot(pulls, (a[2], b[2], e[2]))
     in_lab = _to_lab(change, decoding, compression)
     gradient = _times(decoding, _mix_transposed(_XYZ, _times(compression, _mix_transposed(_LAB, in_lab))))
+    share = _share(shares, masks, image, i, j, h, w)
     for channel in tl.static_range(3):
-        tl.store(out + (3 * image + channel) * h * w + index, gradient[channel], i < h)
+        tl.store(out + (3 * image + channel) * h * w + index, share * gradient[channel], i < h)

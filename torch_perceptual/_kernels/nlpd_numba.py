@@ -5,6 +5,7 @@ backward pass scales those and takes them through the pyramid's adjoint.
 """
 
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -129,90 +130,111 @@ def _compare(
     last_level: int,
     part: int,
 ) -> None:
-    keeps, learns, pixels = kept.shape[2] > 0, sums.shape[4] > 1, layout[1, 2]
-    # Bands and pulls have rows of `stride`, with two zeros between them, and four more rows on each side.
+    keeps, learns = kept.shape[2] > 0, sums.shape[4] > 1
+    # Blocks hold a strip and four more rows on each side, with two zeros before each row.
     row_size = layout[0, 1] + 4
     block = (_STRIP + 9) * row_size
-    bands, pulls, mixed = (scratch, scratch[block:]), scratch[2 * block :], scratch[3 * block :]
-    rows = scratch[4 * block + 8 * row_size :]
-    around, spare, uniform = (rows, rows[row_size:]), rows[2 * row_size :], rows[3 * row_size :]
-    taps, rest = rows[4 * row_size :], rows[4 * row_size + 128 :]
+    blocks, mixed = (scratch, scratch[block:], scratch[2 * block :]), scratch[3 * block :]
+    spare = scratch[4 * block + 8 * row_size :]
+    rows, uniform = (spare, spare[row_size:], spare[2 * row_size :]), spare[3 * row_size :]
+    taps, rest = spare[4 * row_size :], spare[4 * row_size + 128 :]
     for n in range(first_image, last_image):
         pyramid = pyramids[n % len(pyramids)]
         for level in range(first_level, last_level):
-            height, width, start, parts = (
-                layout[level, 0],
-                layout[level, 1],
-                layout[level, 2],
-                layout[level, 3],
-            )
-            stride, end, stop = width + 2, layout[level + 1, 2], layout[min(level + 2, len(layout) - 1), 2]
+            size, start, own, coarser, (first_row, last_row) = _place(layout, level, part)
+            (height, width), stride = size, size[1] + 2
             count, reach = _list_taps(neighbors[level], taps)
-            halo, reach = reach if keeps else 0, 2 if learns else reach
+            # A gradient needs the pulls of a halo of rows, and those need the bands of a margin.
+            halo = reach if keeps else 0
+            margin = halo + (2 if learns else reach)
             _fill(uniform, width, _ONE / np.float32(height * width))
-            for row in range(min(_STRIP, height) + 9):
-                at = row * stride
-                bands[0][at] = bands[0][at + 1] = bands[1][at] = bands[1][at + 1] = pulls[at] = pulls[
-                    at + 1
-                ] = 0
-            last_row = height * (part + 1) // parts
-            for top in range(height * part // parts, last_row, _STRIP):
-                bottom, origin = min(top + _STRIP, last_row), 2 + (4 - top) * stride
-                first, last = top - halo - reach, bottom + halo + reach
-                inside = max(first, 0), min(last, height)
-                for i in range(first, last):
-                    if not 0 <= i < height:
-                        for buffer in (bands[0], bands[1], pulls):
-                            _fill(buffer[origin + i * stride :], width, _ZERO)
+            share, share_stride = (shares[n % len(shares), start:], width) if len(shares) else (uniform, 0)
+            for top in range(first_row, last_row, _STRIP):
+                strip, origin = (top, min(top + _STRIP, last_row)), 2 + (4 - top) * stride
+                inside = max(top - margin, 0), min(strip[1] + margin, height)
+                _clear_borders(blocks, origin, size, top - margin, strip[1] + margin)
                 for plane in range(kept.shape[1]):
                     for side in range(2):
-                        image, base = images[side][n % len(images[side])], 0
+                        image, levels, base = (
+                            images[side][n % len(images[side])],
+                            pyramid[2 * plane + side],
+                            0,
+                        )
                         if level:
-                            source = pyramid[2 * plane + side, start - pixels :]
+                            source = levels[own:]
                         elif len(mix):
                             source, base = mixed, max(inside[0] - 4, 0)
                             _mix(image, base * width, min(inside[1] + 4, height) * width, mix[plane], mixed)
                         else:
                             source = image[plane]
-                        coarse = pyramid[2 * plane + side, end - pixels : stop - pixels]
-                        out = bands[side][origin + inside[0] * stride :]
-                        size, owned = (height, width), (top, bottom)
+                        coarse, out = (
+                            levels[coarser[0] : coarser[1]],
+                            blocks[side][origin + inside[0] * stride :],
+                        )
                         level_rows(
-                            np.int64(ANALYSIS),
-                            source,
-                            base,
-                            size,
-                            inside,
-                            _ONE,
-                            coarse,
-                            owned,
-                            out,
-                            stride,
-                            rest,
+                            ANALYSIS, source, base, size, inside, _ONE, coarse, strip, out, stride, rest
                         )
+                    weights = sigmas[level], taps, count, form
+                    outputs = sums[part, n, level, plane], kept[n, plane, start:]
+                    _compare_strip(
+                        blocks, origin, size, strip, halo, weights, (share, share_stride), outputs, rows
+                    )
 
-                    totals = sums[part, n, level, plane]
-                    for i in range(max(top - halo, 0), min(bottom + halo, height)):
-                        at, is_owned = origin + i * stride, top <= i < bottom
-                        for side in range(2):
-                            _neighbour_sum(
-                                bands[side], at, stride, taps, count, np.bool_(False), around[side], width
-                            )
-                        share = shares[n % len(shares), start + i * width :] if len(shares) else uniform
-                        direct = kept[n, plane, start + i * width :] if keeps and is_owned else spare
-                        y, x, pull = bands[0][at:], bands[1][at:], pulls[at:]
-                        square = _compare_row(
-                            y, x, around[0], around[1], sigmas[level], form, share, direct, pull, width
-                        )
-                        if is_owned:
-                            totals[0] += square
-                            if learns:
-                                _add_slopes(pull, bands[0], at, stride, width, totals[1:])
-                                _add_slopes(around[1], bands[1], at, stride, width, totals[1:])
-                    for i in range(top, bottom if keeps else top):
-                        at = origin + i * stride
-                        _neighbour_sum(pulls, at, stride, taps, count, np.bool_(True), spare, width)
-                        _add_signed(kept[n, plane, start + i * width :], bands[0][at:], spare, width)
+
+@jit
+def _place(layout: Array, level: int, part: int) -> Any:
+    """A level's size and start; where it and the next lie among the coarse levels; and a part's rows."""
+    height, width, start, parts = layout[level, 0], layout[level, 1], layout[level, 2], layout[level, 3]
+    finest, end, stop = layout[1, 2], layout[level + 1, 2], layout[min(level + 2, len(layout) - 1), 2]
+    rows = height * part // parts, height * (part + 1) // parts
+    return (height, width), start, start - finest, (end - finest, stop - finest), rows
+
+
+@jit
+def _clear_borders(
+    blocks: tuple[Array, ...], origin: int, size: tuple[int, int], first: int, last: int
+) -> None:
+    height, width = size
+    for block in blocks:
+        for i in range(first, last):
+            at = origin + i * (width + 2)
+            block[at - 2] = block[at - 1] = block[at + width] = block[at + width + 1] = 0
+            if not 0 <= i < height:
+                _fill(block[at:], width, _ZERO)
+
+
+@jit
+def _compare_strip(
+    blocks: tuple[Array, ...],
+    origin: int,
+    size: tuple[int, int],
+    strip: tuple[int, int],
+    halo: int,
+    weights: Any,
+    shares: tuple[Array, int],
+    outputs: tuple[Array, Array],
+    rows: tuple[Array, ...],
+) -> None:
+    """From the two bands to the strip's sums, and to its gradient if there is room to keep that."""
+    (y, x, pulls), (around_y, around_x, spare), (totals, kept) = blocks, rows, outputs
+    (height, width), (top, bottom), (sigma, taps, count, form), stride = size, strip, weights, size[1] + 2
+    for i in range(max(top - halo, 0), min(bottom + halo, height)):
+        at, is_owned = origin + i * stride, top <= i < bottom
+        for side in range(2):
+            _neighbour_sum(blocks[side], at, stride, taps, count, np.bool_(False), rows[side], width)
+        share, direct = shares[0][i * shares[1] :], kept[i * width :] if len(kept) and is_owned else spare
+        square = _compare_row(
+            y[at:], x[at:], around_y, around_x, sigma, form, share, direct, pulls[at:], width
+        )
+        if is_owned:
+            totals[0] += square
+            if len(totals) > 1:
+                _add_slopes(pulls[at:], y, at, stride, width, totals[1:])
+                _add_slopes(around_x, x, at, stride, width, totals[1:])
+    for i in range(top, bottom if len(kept) else top):
+        at = origin + i * stride
+        _neighbour_sum(pulls, at, stride, taps, count, np.bool_(True), spare, width)
+        _add_signed(kept[i * width :], y[at:], spare, width)
 
 
 @jit
@@ -354,40 +376,22 @@ def _synthesize(
     last_level: int,
     part: int,
 ) -> None:
-    pixels, block = layout[1, 2], _STRIP * layout[0, 1]
+    block, base = _STRIP * layout[0, 1], np.int64(0)
     for n in range(first_image, last_image):
         pyramid = pyramids[n % len(pyramids)]
         for level in range(last_level - 1, first_level - 1, -1):
-            height, width, start, parts = (
-                layout[level, 0],
-                layout[level, 1],
-                layout[level, 2],
-                layout[level, 3],
-            )
-            end, stop = layout[level + 1, 2], layout[min(level + 2, len(layout) - 1), 2]
-            last_row = height * (part + 1) // parts
-            for top in range(height * part // parts, last_row, _STRIP):
-                rows, size = (top, min(top + _STRIP, last_row)), (height, width)
+            size, start, own, coarser, (first_row, last_row) = _place(layout, level, part)
+            width, rest = size[1], scratch[3 * block :]
+            for top in range(first_row, last_row, _STRIP):
+                rows = top, min(top + _STRIP, last_row)
                 for plane in range(kept.shape[1]):
                     if level:
-                        out = pyramid[plane, start - pixels + top * width :]
+                        out = pyramid[plane, own + top * width :]
                     else:
                         out = scratch[plane * block :] if len(mix) else gradient[n, plane, top * width :]
-                    source, coarse = kept[n, plane, start:], pyramid[plane, end - pixels : stop - pixels]
-                    scale, rest = upstream[n, level, plane], scratch[3 * block :]
-                    level_rows(
-                        np.int64(ADJOINT),
-                        source,
-                        np.int64(0),
-                        size,
-                        rows,
-                        scale,
-                        coarse,
-                        rows,
-                        out,
-                        width,
-                        rest,
-                    )
+                    source, coarse = kept[n, plane, start:], pyramid[plane, coarser[0] : coarser[1]]
+                    scale = upstream[n, level, plane]
+                    level_rows(ADJOINT, source, base, size, rows, scale, coarse, rows, out, width, rest)
                 for channel in range(3 if len(mix) and not level else 0):
                     out = gradient[n, channel, top * width :]
                     for plane in range(len(mix)):

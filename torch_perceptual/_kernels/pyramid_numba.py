@@ -10,7 +10,7 @@ import numpy as np
 from .._ops.pyramid import TAPS
 from .cpu import Array, jit
 
-ANALYSIS, ADJOINT = 0, 1
+ANALYSIS, ADJOINT = np.arange(2)  # not Python integers, for each of which Numba would compile again
 _MODEL = 10  # longer axes have the borders of one with 10 or 11 samples
 
 

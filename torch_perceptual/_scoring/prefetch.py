@@ -51,6 +51,7 @@ class Loader:
     max_pixels: int = MAX_PIXELS
     workers: int | None = None
     raw: video.RawFormat = field(default_factory=video.RawFormat)
+    takes_digests: bool = False
     _said: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -69,7 +70,7 @@ class Loader:
         takes_turns = self.device.type == "cpu" and torch.get_num_threads() > max(cores - workers, 1)
 
         def read(path: str) -> Future[tuple[Images, str]]:
-            return pool.submit(lambda: (read_as(path, self.readings, self.max_pixels), file_digest(path)))
+            return pool.submit(lambda: (read_as(path, self.readings, self.max_pixels), self._digest(path)))
 
         read_target = lru_cache(maxsize=2)(read)
         ahead: deque[tuple[Pair, Future[tuple[Images, str]], Future[tuple[Images, str]]]] = deque()
@@ -94,7 +95,7 @@ class Loader:
 
     def frames(self, pair: Pair, skipped: Collection[int] = ()) -> Iterator[Loaded | Failure]:
         """Of two videos. A failure ends them."""
-        digests = tuple(map(file_digest, pair))
+        digests = tuple(map(self._digest, pair))
         try:
             for index, (y, x) in enumerate(video.paired_frames(pair, self.raw, self.max_pixels)):
                 if index not in skipped:
@@ -104,6 +105,9 @@ class Loader:
                         return
         except ValueError as error:
             yield Failure(str(error))
+
+    def _digest(self, path: str) -> str:
+        return file_digest(path) if self.takes_digests else ""
 
     def _converted(self, pair: Pair, y: video.Frame, x: video.Frame) -> tuple[Images, Images]:
         matrix, assumption = video.assumed_matrix(y, x)

@@ -140,7 +140,7 @@ def score(
         pairs, pictures = crew.from_first(find)
         if are_videos := all(any(map(is_video, pair)) for pair in pairs):
             columns = _for_video(columns)
-        load.readings = readings_of(columns)
+        load.readings, load.takes_digests = readings_of(columns), output is not None
         table = Table(None if output is None else Path(output), columns, load, are_videos)
         table.rows, table.seals = crew.from_first(begin)
         is_in_order, leads = not table.rows and ranks == 1, crew.rank == 0
