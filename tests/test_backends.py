@@ -17,7 +17,8 @@ from test_kernels import HAS_TRITON
 from torch.testing import assert_close
 
 import torch_perceptual as tp
-from torch_perceptual._kernels import choice, cpu, nlpd_numba
+from torch_perceptual._kernels import choice, nlpd_numba
+from torch_perceptual._kernels import threads as pool
 
 WITH_KERNELS = [tp.NLPD(color="ycbcr"), tp.AdaptiveDistortion()]
 
@@ -74,16 +75,21 @@ class TestEachKernel:
     def test_python_threads(self, metric, threads):
         threads(2)
         pairs = [random_pair(3, 3, 100 + 9 * seed, 200, seed=seed) for seed in range(8)]
-        with ThreadPoolExecutor(4) as pool:
-            found = list(pool.map(lambda pair: value_and_gradient(metric, *pair), pairs))
+        with ThreadPoolExecutor(4) as executor:
+            found = list(executor.map(lambda pair: value_and_gradient(metric, *pair), pairs))
         assert_close(found, [value_and_gradient(metric, *pair) for pair in pairs], rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("count", [1, 3])
-def test_the_pool_has_as_many_threads_as_torch(count, threads):
+@pytest.mark.parametrize("has_openmp", [False, True])
+def test_the_pool_has_as_many_threads_as_torch_and_passes_errors_on(has_openmp, count, threads, monkeypatch):
     threads(count)
+    if not has_openmp:
+        monkeypatch.setattr(pool, "_openmp", lambda: None)
+    with pytest.raises(ZeroDivisionError):
+        pool.run(lambda n: 1 / n, [(1,), (0,), (2,)], tuple)
     together, seen = threading.Barrier(count, timeout=60), set()
-    cpu.run(lambda: (seen.add(threading.get_ident()), together.wait()), [()] * 6, tuple)
+    pool.run(lambda _: (seen.add(threading.get_ident()), together.wait()), [(0,)] * 6, tuple)
     assert len(seen) == count
 
 
@@ -96,10 +102,11 @@ def test_forked_workers_after_the_parent_has_used_its_pool(threads):
     threads(2)
     pair = random_pair(4, 3, 200, 200)
 
-    def scores(_):
+    def scores(indices):
+        torch.set_num_threads(1 + (indices == [3]))  # a worker starts with one
         return torch.stack([metric(*pair) for metric in WITH_KERNELS])
 
-    expected = scores(None)
+    expected = scores([3])
     options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 120}
     for found in torch.utils.data.DataLoader(range(4), collate_fn=scores, **options):
         assert torch.equal(found, expected)

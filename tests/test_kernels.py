@@ -16,7 +16,7 @@ from test_adaptive import BUILT_IN
 from torch.testing import assert_close
 
 import torch_perceptual as tp
-from torch_perceptual._kernels import cpu
+from torch_perceptual._kernels import threads
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
@@ -44,7 +44,7 @@ def kernels(request, quick_interpreter):
 @pytest.fixture(autouse=True, scope="module")
 def poisoned_memory():
     """Fresh scratch holds NaN, so that a kernel cannot get away with reading it."""
-    run, new_empty = cpu.run, torch.Tensor.new_empty
+    run, new_empty = threads.run, torch.Tensor.new_empty
 
     def poisoned_run(work, tasks, allocate):
         empty = lambda shape, dtype: np.full(shape, np.nan, dtype)  # noqa: E731
@@ -56,7 +56,7 @@ def poisoned_memory():
         tensor = new_empty(*arguments, **options)
         return tensor.fill_(torch.nan) if tensor.is_floating_point() else tensor
 
-    with patch.object(cpu, "run", poisoned_run), patch.object(torch.Tensor, "new_empty", poisoned_tensor):
+    with patch.object(threads, "run", poisoned_run), patch.object(torch.Tensor, "new_empty", poisoned_tensor):
         yield
 
 

@@ -170,9 +170,11 @@ def test_grids_and_offsets_hold_for_huge_batches(shape, monkeypatch):
 
 
 @interpreted
-@pytest.mark.parametrize(("metric", "most"), [(tp.NLPD(), 40), (tp.AdaptiveDistortion(), 12)])
+@pytest.mark.parametrize(
+    ("metric", "most"), [(tp.NLPD(level_exponent=0.6), 40), (tp.AdaptiveDistortion(), 12)]
+)
 def test_the_budget_of_launches(metric, most):
-    assert count(metric, (2, 1 if most == 40 else 3, 8, 8))[0] <= most
+    assert count(metric, (1, 1 if most == 40 else 3, 8, 8))[0] <= most
 
 
 @interpreted

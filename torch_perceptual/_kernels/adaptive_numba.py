@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from .._ops import colour
-from . import cpu
+from . import cpu, threads
 from .adaptive import FLAT_ENERGY, INTENSITY, SHIFT
 from .cpu import Array, jit, jit_sum
 
@@ -65,8 +65,8 @@ def forward(
         flat = products.reshape(len(products), -1), pulls.reshape(len(pulls), -1)
         return pixels, products, pulls, flat, spare
 
-    groups = cpu.groups(count, height * width, _TASK_PIXELS)
-    cpu.run(
+    groups = threads.groups(count, height * width, _TASK_PIXELS)
+    threads.run(
         partial(_walk, *arguments), [(*images, part) for images in groups for part in range(parts)], allocate
     )
     cpu.add_up(sums, *outputs[:2])

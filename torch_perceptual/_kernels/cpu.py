@@ -1,31 +1,22 @@
-"""What the CPU kernels share: how they are compiled, and how they are spread over the cores.
-
-Numba's own thread pools are either unsafe in Python threads or unsafe after a fork, so the kernels
-are serial, release the GIL, and run in a pool of ours.
-"""
+"""What the CPU kernels share: how they are compiled and kept, and how tensors reach them."""
 
 import logging
-import os
 import zlib
-from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-import torch
 from numba.core import event
 from torch import Tensor
 
 log = logging.getLogger(__name__)
 
 Array = np.ndarray[Any, np.dtype[Any]]
-Work = Callable[..., None]
 
-# The kernels allocate nothing, so their views need no reference counts, which would cost a fifth of the time.
+# The kernels allocate nothing, so their views need no reference counts, which are slow to compile and to run.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 
@@ -34,7 +25,7 @@ jit: Callable[[Any], Any] = numba.njit(fastmath={"contract"}, **_INNER)
 jit_sum: Callable[[Any], Any] = numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_INNER)
 
 
-def kernel(function: Work) -> Any:
+def kernel(function: Callable[..., None]) -> Any:
     """An entry point, kept on disk beside the package or else in the user's cache folder."""
     # Numba notices changes only in the function's own file, so the name stands for those that it draws on.
     function.__qualname__ += f"_{_sources_digest()}"
@@ -88,52 +79,7 @@ def array(tensor: Tensor | None, *shape: int) -> Array:
 def add_up(parts: Array, values: Tensor, slopes: Tensor) -> None:
     """Sum over the first axis. The last holds a value, then its gradients to the weights."""
     with np.errstate(all="ignore"):
-        totals = parts.sum(0)
-        values.numpy()[:], slopes.numpy()[:] = totals[..., 0], totals[..., 1:]
-
-
-@cache
-def _helpers(count: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, "torch-perceptual")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.cache_clear)  # threads do not survive it
-
-
-def run(work: Work, tasks: Sequence[tuple[int, ...]], allocate: Callable[[], tuple[Any, ...]]) -> None:
-    """Call `work(*scratch, *task)` for every task, on up to `torch.get_num_threads()` threads.
-
-    Each thread allocates its scratch once, and takes the next task when it is free. Nobody waits for a
-    thread that has not started, so a core that is busy with other work costs only its share.
-    """
-    queue = deque(tasks)
-
-    def drain() -> None:
-        scratch = allocate()
-        while True:
-            try:
-                task = queue.popleft()
-            except IndexError:
-                return
-            work(*scratch, *task)
-
-    spare_threads, helpers = torch.get_num_threads() - 1, []
-    try:
-        for _ in range(min(spare_threads, len(tasks) - 1)):
-            helpers.append(_helpers(spare_threads).submit(drain))
-    except RuntimeError:  # Python is exiting, and starts no more work in threads
-        pass
-    try:
-        drain()
-    finally:
-        queue.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-
-
-def groups(count: int, pixels_each: int, pixels_a_task: int) -> list[tuple[int, int]]:
-    """Ranges of images that are each worth handing to a thread."""
-    step = max(pixels_a_task // pixels_each, 1)
-    return [(first, min(first + step, count)) for first in range(0, count, step)]
+        totals = parts[0] if len(parts) == 1 else parts.sum(0)
+        values.numpy()[:] = totals[..., 0]
+        if slopes.numel():
+            slopes.numpy()[:] = totals[..., 1:]

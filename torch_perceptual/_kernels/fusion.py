@@ -116,9 +116,9 @@ def pixel_shares(weight: Tensor) -> Tensor:
 
 def probe_images() -> tuple[Tensor, Tensor, Tensor]:
     """Two predictions, the second equal to their target, and a mask. The global generator is left alone."""
-    # 35×31 is two strips on a CPU, and three blocks on a GPU.
+    # 67×17 is three strips on a CPU, and three blocks on a GPU.
     generator = torch.Generator().manual_seed(0)
-    target, error, weight = torch.rand(3, 1, 3, 35, 31, generator=generator, dtype=torch.float32)
+    target, error, weight = torch.rand(3, 1, 3, 67, 17, generator=generator, dtype=torch.float32)
     return torch.cat([target + 0.2 * (error - 0.5), target]), target, weight[:, :1].round(decimals=1)
 
 

@@ -1,4 +1,4 @@
-"""NLPD's mean squares through a kernel: the operators that all backends share."""
+"""NLPD through a kernel: the operators that all backends share."""
 
 from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 
@@ -16,6 +16,7 @@ from .choice import choose, use_reference
 from .fusion import Gradients, as_batch, unbatched
 
 WEIGHTS_A_LEVEL = 26  # 5×5 neighbours, then sigma
+_TINY = torch.finfo(torch.float32).tiny  # only ever divides a 0
 
 
 def level_sizes(height: int, width: int, levels: int) -> list[tuple[int, int]]:
@@ -60,18 +61,9 @@ _backward = fusion.operator(
 )
 
 
-def mean_squares(
-    reference: Callable[..., Tensor],
-    prediction: Tensor,
-    target: Tensor,
-    weight: Tensor | None,
-    sigmas: Tensor,
-    neighbors: Tensor,
-    **options: Any,
-) -> Tensor:
+def distance(reference: Callable[..., Tensor], *inputs: Tensor | None, **options: Any) -> Tensor:
     """`reference` of the other arguments, by the fastest means."""
-    inputs = prediction, target, weight, sigmas, neighbors
-    if needs_gradient(weight):
+    if needs_gradient(inputs[2]):
         use_reference("kernels have no gradient for the mask")
     elif backend := choose(probe, reference, *inputs):
         return _by_kernel(reference, backend, *inputs, **options)
@@ -79,7 +71,13 @@ def mean_squares(
 
 
 def _by_kernel(
-    reference: Callable[..., Tensor], backend: str, *inputs: Any, color: str, shared: bool, contrast: float
+    reference: Callable[..., Tensor],
+    backend: str,
+    *inputs: Any,
+    color: str,
+    shared: bool,
+    contrast: float,
+    exponent: float,
 ) -> Tensor:
     leading, shape = fusion.leading_shape(*inputs[:2]), inputs[0].shape[-3:]
     planes = color if shape[0] == 3 else "channels"
@@ -90,27 +88,48 @@ def _by_kernel(
         return _forward(backend, *images, shares, *weights, planes, shared, contrast, keeps, learns)
 
     def forward(wanted: list[bool], *given: Any) -> tuple[Tensor, ...]:
-        squares, *kept = run(*given, keeps=wanted[0], learns=wanted[3] or wanted[4])
-        return unbatched(squares, leading), *kept
+        squares, *kept = run(*given[:5], keeps=wanted[0], learns=wanted[3] or wanted[4])
+        scores, *pooling = _pooled(squares, given[5], given[6], exponent)
+        return unbatched(scores, leading), squares, *kept, *pooling
 
     def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-        y, x, w, sigmas, neighbors, kept, slopes = saved
-        upstream = as_batch(upstream, leading, 2)
+        y, x, w, sigmas, neighbors, plane_weights, level_shares, squares, kept, slopes, totals, parts = saved
+        of_shares = parts * upstream.reshape(-1, 1)
+        of_totals = (of_shares * level_shares / totals)[..., None]
+        of_squares = of_totals * plane_weights
 
         def to_image(image: Tensor, bands: Tensor) -> Tensor:
-            gradient = _backward(backend, upstream, bands, shape, planes)
-            return unbatched(gradient, leading).sum_to_size(image.shape)
+            return unbatched(_backward(backend, of_squares, bands, shape, planes), leading).sum_to_size(
+                image.shape
+            )
 
-        gradients: list[Tensor | None] = [to_image(y, kept) if wanted[0] else None, None, None, None, None]
+        gradients: list[Tensor | None] = [to_image(y, kept) if wanted[0] else None, *[None] * 6]
         if wanted[1]:  # the distance is symmetric
             gradients[1] = to_image(x, run(x, y, w, sigmas, neighbors, keeps=True, learns=False)[1])
         if wanted[3] or wanted[4]:
-            total = (slopes * upstream[..., None]).sum((0, 2))
-            gradients[3:] = total[:, -1], total[:, :-1].reshape(neighbors.shape)
+            total = (slopes * of_squares[..., None]).sum((0, 2))
+            gradients[3:5] = total[:, -1], total[:, :-1].reshape(neighbors.shape)
+        gradients[5] = (of_totals * squares).sum(0) if wanted[5] else None
+        gradients[6] = of_shares.sum(0) / exponent if wanted[6] else None
         return gradients
 
-    plain = partial(reference, color=color, shared=shared, contrast=contrast)
+    plain = partial(reference, color=color, shared=shared, contrast=contrast, exponent=exponent)
     return fusion.fused(plain, forward, backward, *inputs)
+
+
+def _pooled(squares: Tensor, plane_weights: Tensor, shares: Tensor, exponent: float) -> tuple[Tensor, ...]:
+    """The scores, then `2 r²` and `r^β score^(1-β)` for their derivatives. Autograd takes more launches."""
+    totals = (squares * plane_weights).sum(-1)
+    parts = levels = totals.sqrt()
+    if exponent == 1:
+        scores = (levels * shares).sum(-1)
+    else:
+        largest = levels.amax(-1, keepdim=True).clamp(min=_TINY)  # keeps high powers from underflowing
+        powers = (levels / largest) ** exponent
+        mean = (powers * shares).sum(-1, keepdim=True)
+        scores = largest[:, 0] * mean[:, 0] ** (1 / exponent)
+        parts = powers * scores[:, None] / mean.clamp(min=_TINY)
+    return scores, (totals + totals).clamp(min=_TINY), parts
 
 
 def _pyramid_of_shares(weight: Tensor, levels: int) -> Tensor:
@@ -124,11 +143,17 @@ def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) 
     prediction, target, mask = fusion.probe_images()
     sigmas, neighbors = torch.linspace(0.02, 0.2, 3), torch.linspace(0, 0.3, 75) * (torch.arange(75) % 4 == 0)
     for color, weight, learns in (("ycbcr", mask, True), ("luma", None, False)):
-        options: dict[str, Any] = {"color": color, "shared": learns, "contrast": 2.0 * learns}
+        options: dict[str, Any] = {
+            "color": color,
+            "shared": learns,
+            "contrast": 2.0 * learns,
+            "exponent": 1.0,
+        }
         fusion.check_agreement(
             partial(reference, **options),
             partial(_by_kernel, reference, backend, **options),
             device,
             *((prediction, True), (target, False), (weight, False)),
             *((sigmas.float(), learns), (neighbors.float().view(3, 5, 5), learns)),
+            *((torch.ones(3, 3 if learns else 1).float(), False), (torch.ones(3).float(), False)),
         )

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from .._ops.colour import LUMA, YCBCR, YCBCR_OFFSETS
-from . import cpu
+from . import cpu, threads
 from .cpu import Array, jit, jit_sum
 from .nlpd import level_sizes
 from .pyramid_numba import ADJOINT, ANALYSIS, level_rows, scratch_size
@@ -73,7 +73,7 @@ def backward(gradient: Tensor, upstream: Tensor, kept: Tensor, shape: list[int],
     _run(work, phases[::-1], (count, planes, layout[-1, 2] - height * width), size)
 
 
-def _run(work: cpu.Work, phases: Phases, pyramids: tuple[int, ...], scratch: int) -> None:
+def _run(work: threads.Work, phases: Phases, pyramids: tuple[int, ...], scratch: int) -> None:
     """A thread that takes an image through all levels needs room for only that one's coarse levels."""
     shared = np.empty(pyramids, np.float32) if len(phases) > 1 else None
 
@@ -82,7 +82,7 @@ def _run(work: cpu.Work, phases: Phases, pyramids: tuple[int, ...], scratch: int
         return coarse, np.empty(scratch, np.float32)
 
     for tasks in phases:
-        cpu.run(work, tasks, allocate)
+        threads.run(work, tasks, allocate)
 
 
 @lru_cache(maxsize=64)
@@ -107,7 +107,7 @@ def _plan(count: int, planes: int, height: int, width: int, levels: int) -> tupl
             phases.append([(n, n + 1, level, level + 1, part) for n in range(count) for part in range(parts)])
     if (level := len(phases)) < levels:
         pixels = planes * int(layout[level, 0] * layout[level, 1])
-        phases.append([(*images, level, levels, 0) for images in cpu.groups(count, pixels, _TASK_PIXELS)])
+        phases.append([(*images, level, levels, 0) for images in threads.groups(count, pixels, _TASK_PIXELS)])
     return layout, phases
 
 

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .. import _options
 from .._ops import colour
-from .._ops.pooling import root
 from .base import Metric, Reduction
 from .inputs import DataRange
 from .nlpd import NLPD
 
 _LUMINANCE, _PQ_LUMINANCE = (0.2126, 0.7152, 0.0722), (0.2627, 0.6780, 0.0593)
 _RESPONSE, _DARKEST = 1 / 2.6, 0.005  # a power, and the cd/m² below which it follows its tangent
+_TINY = 1e-15  # keeps the slope of a power finite at 0
 _BAND = [[4, 4, 5, 4, 4], [4, 3, 4, 3, 4], [5, 4, 5, 4, 5], [4, 3, 4, 3, 4], [4, 4, 5, 4, 4]]  # hundredths
 _DISTANCE = NLPD(
     level_exponent=0.6,
@@ -78,7 +78,7 @@ class DisplayNLPD(Metric):
         if image.shape[-3] == 3:
             luminance = colour.mix((_PQ_LUMINANCE if self.transfer == "pq" else _LUMINANCE,), luminance)
         above = luminance.clamp(min=_DARKEST)
-        return above**_RESPONSE + _RESPONSE * _DARKEST ** (_RESPONSE - 1) * (luminance - above)
+        return colour.power(above, _RESPONSE) + _RESPONSE * _DARKEST ** (_RESPONSE - 1) * (luminance - above)
 
     def _light(self, image: Tensor) -> Tensor:
         """Below 0 the curves are mirrored, so that a prediction there is pulled back."""
@@ -89,7 +89,7 @@ class DisplayNLPD(Metric):
         if self.transfer == "srgb":
             relative = colour.srgb_to_light(image)
         else:
-            relative = image if self.transfer == 1 else image.sign() * root(image.abs(), 1 / self.transfer)
+            relative = image * colour.power(image.abs().clamp(min=_TINY), self.transfer - 1)
         return self.black + (self.peak - self.black) * relative
 
     def _check_range(self, data_range: DataRange) -> None:

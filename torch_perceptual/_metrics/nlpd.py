@@ -57,15 +57,25 @@ def squared_errors(
     return errors
 
 
-def mean_squares(
-    prediction: Tensor, target: Tensor, weight: Tensor | None, sigmas: Tensor, neighbors: Tensor, **form: Any
+def distance(
+    prediction: Tensor,
+    target: Tensor,
+    weight: Tensor | None,
+    sigmas: Tensor,
+    neighbors: Tensor,
+    plane_weights: Tensor,
+    level_shares: Tensor,
+    *,
+    exponent: float,
+    **form: Any,
 ) -> Tensor:
-    """The mean of `d²`, as `(*, levels, planes)`. This is what the kernels compute too."""
+    """Each level's RMS of `d`, then their mean. This is what the kernels compute too."""
     means: list[Tensor] = []
     for errors in squared_errors(prediction, target, sigmas, neighbors, **form):
         weight = reduce(weight) if means and weight is not None else weight
         means.append(spatial_mean(errors, weight))
-    return zero_if_identical(torch.stack(means, -2), prediction, target)
+    levels = root((torch.stack(means, -2) * plane_weights).sum(-1))
+    return zero_if_identical(power_mean(levels, level_shares, exponent), prediction, target)
 
 
 class NLPD(Metric):
@@ -185,12 +195,15 @@ class NLPD(Metric):
             return [(z / (sigma + amplitude(z, weights))).contiguous() for z, sigma, weights in levels]
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        normalization = self._normalization(target)
-        squares = kernel.mean_squares(
-            mean_squares, prediction, target, weight, *normalization, **self._form()
+        planes = target.shape[-3] if self.color in ("ycbcr", "channels") else 1
+        weights = (
+            *self._normalization(target),
+            self._plane_weights(target, planes),
+            self._level_shares(target),
         )
-        levels = root((squares * self._plane_weights(squares, squares.shape[-1])).sum(-1))
-        return power_mean(levels, self._level_shares(squares), self.level_exponent)
+        return kernel.distance(
+            distance, prediction, target, weight, *weights, exponent=self.level_exponent, **self._form()
+        )
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         errors = squared_errors(prediction, target, *self._normalization(target), **self._form())

@@ -52,7 +52,7 @@ def ycbcr(rgb: Tensor) -> Tensor:
 
 
 def srgb_to_light(srgb: Tensor) -> Tensor:
-    curve = _power((srgb.clamp(min=SRGB_KNEE) + 0.055) / 1.055, 2.4)
+    curve = power((srgb.clamp(min=SRGB_KNEE) + 0.055) / 1.055, 2.4)
     return torch.where(srgb > SRGB_KNEE, curve, SRGB_SLOPE * srgb)
 
 
@@ -60,9 +60,9 @@ def pq_to_light(signal: Tensor) -> Tensor:
     """SMPTE ST 2084, in cd/m². Above 1 it follows its tangent, since the formula has a pole near 2."""
     m1, m2, c1, c2, c3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128
     inside = signal.clamp(max=1)
-    power = root(inside, m2)
+    curved = root(inside, m2)
     slope_at_1 = (1 + c3) / (1 - c1) / (m1 * m2)
-    return 10_000 * (root((power - c1) / (c2 - c3 * power), m1) + slope_at_1 * (signal - inside))
+    return 10_000 * (root((curved - c1) / (c2 - c3 * curved), m1) + slope_at_1 * (signal - inside))
 
 
 def srgb_to_xyz(srgb: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def srgb_to_xyz(srgb: Tensor) -> Tensor:
 
 
 def xyz_to_lab(xyz: Tensor) -> Tensor:
-    curve = _power(xyz.clamp(min=LAB_KNEE), 1 / 3)
+    curve = power(xyz.clamp(min=LAB_KNEE), 1 / 3)
     x, y, z = torch.where(xyz > LAB_KNEE, curve, LAB_SLOPE * xyz + 4 / 29).unbind(-3)
     return torch.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], -3)
 
@@ -88,7 +88,7 @@ class LabJacobian:
         curve_slope = 2.4 * light / (srgb.clamp(min=SRGB_KNEE) + 0.055)
         self.decoding_slope = torch.where(srgb > SRGB_KNEE, curve_slope, SRGB_SLOPE)
         xyz = self._to_xyz(light)
-        root_slope = _power(xyz.clamp(min=LAB_KNEE), -2 / 3) / 3
+        root_slope = power(xyz.clamp(min=LAB_KNEE), -2 / 3) / 3
         self.compression_slope = torch.where(xyz > LAB_KNEE, root_slope, LAB_SLOPE)
 
     def __call__(self, change: Tensor) -> Tensor:
@@ -99,6 +99,6 @@ class LabJacobian:
         return xyz if self.blur is None else self.blur(xyz)
 
 
-def _power(positive: Tensor, exponent: float) -> Tensor:
+def power(positive: Tensor, exponent: float) -> Tensor:
     """`pow` rounds the last pixels of a row in another way than the others, so equal ones would differ."""
     return (exponent * positive.log()).exp()
