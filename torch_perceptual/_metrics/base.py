@@ -61,6 +61,8 @@ class Metric(nn.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for names in _HOOKS.items():
+            if getattr(cls, names[0]) is getattr(cls, names[1]):
+                continue
             # The nearest definition counts, under either name, also that of a mixin.
             hook = next(vars(base)[name] for base in cls.__mro__ for name in names if name in vars(base))
             for name in names:
