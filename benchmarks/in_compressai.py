@@ -37,9 +37,9 @@ def main() -> None:
         return result
 
     torch.manual_seed(0)
-    start, rows = trained(FactorizedPrior(32, 64), "start", _START, 5000, 3e-3), []
+    start, rows = trained(FactorizedPrior(32, 64), "start", _START, 3000, 3e-3), []
     for name, criterion in CRITERIA.items():
-        model = trained(start, name, criterion, 1000, 1e-3).eval()
+        model = trained(start, name, criterion, 600, 1e-3).eval()
         model.update(force=True, update_quantiles=True)
         with torch.no_grad():
             streams = [model.compress(image[None]) for image in study.tests]

@@ -7,6 +7,7 @@ import torch
 from images import STARTING_POINT, formula_mask, formula_pair
 
 import torch_perceptual as tp
+from torch_perceptual._ops.colour import pq_to_light
 
 REFERENCE = json.loads((Path(__file__).parent / "reference-values.json").read_text())
 METRICS = {
@@ -44,3 +45,10 @@ def test_reference_value(group, case, dtype, backend):
         assert tp.NLPD(normalize=False)(prediction, target).item() == pytest.approx(
             unnormalized, rel=tolerance
         )
+
+
+def test_pq_keeps_the_digits_of_float32():
+    signal = torch.linspace(0.05, 1, 1000)
+    curved = signal.double() ** (1 / 78.84375)
+    light = 10_000 * ((curved - 0.8359375) / (18.8515625 - 18.6875 * curved)) ** (1 / 0.1593017578125)
+    torch.testing.assert_close(pq_to_light(signal).double(), light, rtol=5e-6, atol=0)

@@ -25,6 +25,7 @@ RELATIVE_XYZ = tuple(tuple(value / white for value in row) for row, white in zip
 LAB = ((0.0, 116.0, 0.0), (500.0, -500.0, 0.0), (0.0, 200.0, -200.0))
 SRGB_KNEE, SRGB_SLOPE = 0.04045, 1 / 12.92
 LAB_KNEE, LAB_SLOPE = 0.008856, 7.787
+_PQ_BLACK = 1e-7  # any signal below 7e-7 gives no light
 
 
 def as_rgb(image: Tensor) -> Tensor:
@@ -58,11 +59,13 @@ def srgb_to_light(srgb: Tensor) -> Tensor:
 
 def pq_to_light(signal: Tensor) -> Tensor:
     """SMPTE ST 2084, in cd/m². Above 1 it follows its tangent, since the formula has a pole near 2."""
-    m1, m2, c1, c2, c3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128
+    m1, m2, c1, c3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2392 / 128
     inside = signal.clamp(max=1)
-    curved = root(inside, m2)
+    # The standard's (E^(1/m2) − c1) / (c2 − c3 E^(1/m2)) loses two digits, unless written around E = 1.
+    fall = (inside.clamp(min=_PQ_BLACK).log() / m2).expm1()
+    ratio = (1 - c1 + fall) / (1 - c1 - c3 * fall)
     slope_at_1 = (1 + c3) / (1 - c1) / (m1 * m2)
-    return 10_000 * (root((curved - c1) / (c2 - c3 * curved), m1) + slope_at_1 * (signal - inside))
+    return 10_000 * (root(ratio, m1) + slope_at_1 * (signal - inside))
 
 
 def srgb_to_xyz(srgb: Tensor) -> Tensor:
