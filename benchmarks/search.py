@@ -41,19 +41,29 @@ LADDERS = {
 CODEC_START = dict(zip(LADDERS, (0.012, 0, 0.08, 1, 1, 0.1, 0.16, 0.33, 1, 1, 1, 1, 1, 0, 1), strict=True))
 DENOISER_START = CODEC_START | {"sigma": 0.05, "contrast": 8}
 # The climb's last steps lower sigma and contrast, which a second network does not confirm. So both networks
-# choose among these, from the point that the climb had reached before those steps.
-_FOOTHOLD = DENOISER_START | {"level 1": 0.04, "levels 4, 5": 0.15, "residual": 0.05, "fine chroma": 2}
+# choose among these: eight of some 80 settings that were tried by hand, from the point before those steps.
+_FOOTHOLD = DENOISER_START | {"sigma": 0.025, "contrast": 0.3, "fine sigma": 4}
+_VARIED = (
+    "divisor",
+    "level 1",
+    "level 3",
+    "levels 4, 5",
+    "residual",
+    "coarse sigma",
+    "chroma",
+    "fine chroma",
+)
 FINALISTS = [
-    _FOOTHOLD | dict(zip(("sigma", "contrast", "chroma", "divisor"), values, strict=True))
+    _FOOTHOLD | dict(zip(_VARIED, values, strict=True))
     for values in [
-        (0.025, 0, 1, 1),
-        (0.025, 1, 1, 1),
-        (0.05, 2, 1, 1),
-        (0.035, 1, 1.6, 1),
-        (0.025, 1, 1.6, 2),
-        (0.035, 1, 1.6, 2),
-        (0.025, 1, 1.6, 4),
-        (0.025, 0.5, 1.6, 2),
+        (1, 0.04, 0.16, 0.15, 0.05, 1, 1, 2),
+        (0.5, 0.04, 0.16, 0.15, 0.05, 1, 1, 2),
+        (0.5, 0.04, 0.16, 0.15, 0.1, 1, 1, 2),
+        (0.5, 0.04, 0.22, 0.5, 0.05, 2, 1, 2),
+        (0.5, 0.16, 0.22, 0.15, 0.1, 1, 1, 2),
+        (0.25, 0.04, 0.28, 1, 0.1, 2, 0.5, 4),
+        (0.25, 0.08, 0.28, 1, 0.1, 2, 0.5, 4),
+        (0.25, 0.08, 0.28, 1, 0.075, 2, 0.5, 4),
     ]
 ]
 # Differences of about equal worth in denoising.
@@ -165,7 +175,7 @@ def denoiser_merit(study: Study) -> Callable[[Recipe], float]:
 
 
 def finalist_merit(study: Study, knobs: Knobs) -> float:
-    """The smallest lead over MSE and MS-SSIM, with both networks, on familiar photographs."""
+    """The smallest lead over MSE and MS-SSIM, with both networks."""
 
     def leads(ours: dict[str, float], *rivals: dict[str, float]) -> list[float]:
         return [(quality(j, ours[j]) - max(quality(j, r[j]) for r in rivals)) / _UNITS[j] for j in PERCEPTUAL]
@@ -176,8 +186,7 @@ def finalist_merit(study: Study, knobs: Knobs) -> float:
     for runs in zip(*(second_opinion.scores(study, r) for r in (*recipes, ("MS-SSIM", 10))), strict=True):
         found += leads(*runs)
     print(*(f"{value:g}" for value in knobs.values()), "|", *(f"{lead:+.2f}" for lead in found))
-    # On unfamiliar ones, every finalist loses to MSE under butteraugli.
-    return min(found[: 3 * len(PERCEPTUAL)])
+    return min(found)
 
 
 def main() -> None:

@@ -138,14 +138,23 @@ def test_an_option_beside_a_preset_wins(cli, tmp_path):
     assert float(printed.split(",")[-1]) == pytest.approx(tp.NLPD(preset="tuned_v1")(*pair).item(), rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("preset", "sigma", "contrast", "level_weights", "chroma_weight"),
-    [
-        ("tuned_v1", 0.012, 0, [0.08, 0.33, 0.28, 0.234, 0.36, 0.2], [0.05, 0.1, 0.2, 0.35, 0.6, 1]),
-        ("denoise_v1", 0.025, 1, [0.04, 0.33, 0.16, 0.0195, 0.03, 0.05], [0.1, 0.2, 0.283, 0.35, 0.6, 1]),
-    ],
-)
-def test_a_preset_never_changes(preset, sigma, contrast, level_weights, chroma_weight):
-    numbers = {"sigmas": [sigma] * 5 + [0.3], "level_weights": level_weights, "chroma_weight": chroma_weight}
-    spelled_out = tp.NLPD(**STARTING_POINT | numbers, contrast_weight=contrast)
+PRESETS = {
+    "tuned_v1": {
+        "sigmas": [0.012] * 5 + [0.3],
+        "level_weights": [0.08, 0.33, 0.28, 0.234, 0.36, 0.2],
+        "chroma_weight": [0.05, 0.1, 0.2, 0.35, 0.6, 1],
+    },
+    "denoise_v1": {
+        "sigmas": [0.025, 0.0125, 0.00625, 0.0125, 0.0125, 0.075],
+        "neighbor_weights": torch.tensor(STARTING_POINT["neighbor_weights"], dtype=torch.float64) / 4,
+        "level_weights": [0.08, 0.33, 0.28, 0.13, 0.2, 0.1],
+        "chroma_weight": [0.1, 0.2, 0.2, 0.175, 0.3, 0.5],
+        "contrast_weight": 4.8,
+    },
+}
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_preset_never_changes(preset):
+    spelled_out = tp.NLPD(**STARTING_POINT | PRESETS[preset])
     assert tp.NLPD(preset=preset)._options() == spelled_out._options() | {"preset": preset}

@@ -34,11 +34,11 @@ SHIPPED: dict[str, dict[str, Any]] = {
     "denoise_v1": {
         "color": "ycbcr",
         "divisor": "shared",
-        "sigmas": (0.025, 0.025, 0.025, 0.025, 0.025, 0.3),
-        "neighbor_weights": (_box(1 / 9),) * 5 + (_box(0.0),),
-        "level_weights": (0.04, 0.33, 0.16, 0.0195, 0.03, 0.05),
-        "chroma_weight": (0.1, 0.2, 0.283, 0.35, 0.6, 1.0),
-        "contrast_weight": 1.0,
+        "sigmas": (0.025, 0.0125, 0.00625, 0.0125, 0.0125, 0.075),
+        "neighbor_weights": (_box(1 / 36),) * 5 + (_box(0.0),),
+        "level_weights": (0.08, 0.33, 0.28, 0.13, 0.2, 0.1),
+        "chroma_weight": (0.1, 0.2, 0.2, 0.175, 0.3, 0.5),
+        "contrast_weight": 4.8,
     },
 }
 
