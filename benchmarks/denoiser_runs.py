@@ -27,7 +27,7 @@ def trained(study: Study, recipe: Recipe, noise: float, seed: int) -> Denoiser:
         ).state_dict()
 
     torch.manual_seed(seed)
-    model, steps = Denoiser().to(study.trainer.device), 600 if study.is_final else 300
+    model, steps = Denoiser().to(study.trainer.device), 300 if study.is_quick else 600
     model.load_state_dict(
         study.kept(["denoiser start", noise, seed], lambda: train("MSE", _START_STEPS, 3e-3, 2 * seed))
     )
@@ -46,4 +46,4 @@ def scores(study: Study, recipe: Recipe, noise: float, seed: int) -> dict[str, f
     def measure() -> dict[str, float]:
         return judge(denoised(trained(study, recipe, noise, seed), study.tests, noise), study.tests)
 
-    return study.kept(["denoiser scores", recipe, noise, seed, study.is_final], measure)
+    return study.kept(["denoiser scores", recipe, noise, seed, study.is_final, study.is_quick], measure)

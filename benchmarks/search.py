@@ -174,7 +174,7 @@ def denoiser_merit(study: Study) -> Callable[[Recipe], float]:
     return merit
 
 
-def finalist_merit(study: Study, knobs: Knobs) -> float:
+def finalist_merit(study: Study, thorough: Study, knobs: Knobs) -> float:
     """The smallest lead over MSE and MS-SSIM, with both networks."""
 
     def leads(ours: dict[str, float], *rivals: dict[str, float]) -> list[float]:
@@ -182,7 +182,7 @@ def finalist_merit(study: Study, knobs: Knobs) -> float:
 
     found, recipes = [], [("NLPD", options_of(knobs)), "MSE"]
     for noise, share in denoiser_runs.BEST_SHARES.items():
-        found += leads(*(denoiser_runs.scores(study, r, noise, 0) for r in (*recipes, ("MS-SSIM", share))))
+        found += leads(*(denoiser_runs.scores(thorough, r, noise, 0) for r in (*recipes, ("MS-SSIM", share))))
     for runs in zip(*(second_opinion.scores(study, r) for r in (*recipes, ("MS-SSIM", 10))), strict=True):
         found += leads(*runs)
     print(*(f"{value:g}" for value in knobs.values()), "|", *(f"{lead:+.2f}" for lead in found))
@@ -194,9 +194,10 @@ def main() -> None:
     arguments.add_argument("--job", choices=["codec", "denoiser", "finalists"], required=True)
     arguments.add_argument("--ratings", type=Path, nargs="*", default=[], help="for the codec's merit")
     options = arguments.parse_args()
-    study = Study(options, is_final=False)
+    study = Study(options, is_final=False, is_quick=True)
     if options.job == "finalists":
-        print(options_of(max(FINALISTS, key=lambda knobs: finalist_merit(study, knobs))))
+        thorough = Study(options, is_final=False)
+        print(options_of(max(FINALISTS, key=lambda knobs: finalist_merit(study, thorough, knobs))))
         return
     if options.job == "codec":
         merit, start, least_gain = codec_merit(study, list(map(Rated, options.ratings))), CODEC_START, 0.004

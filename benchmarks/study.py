@@ -64,7 +64,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 class Study:
     """Of every four photographs, two are to train on, one to choose settings on, and one to report on."""
 
-    def __init__(self, options: argparse.Namespace, *, is_final: bool) -> None:
+    def __init__(self, options: argparse.Namespace, *, is_final: bool, is_quick: bool = False) -> None:
         self.first_folder, *others = map(read_folder, options.images)
         images = [image for folder in (self.first_folder, *others) for image in folder]
         if len(images) < 4:
@@ -72,12 +72,13 @@ class Study:
         self.trainer = Trainer(
             images[0::4] + images[2::4], options.device, crops=4, side=112, quiet=True, steady=True
         )
-        side = 512 if is_final else 256
+        side = 512 if is_final else 256 if is_quick else 384
         tests = images[3::4] if is_final else images[1::4]
         self.tests = [
             centre_crops([x], min(side, min(x.shape[-2:]) // 16 * 16))[0].to(options.device) for x in tests
         ]
-        self.is_final, self.scale, self.output = is_final, options.scale, options.output
+        self.is_final, self.is_quick = is_final, is_quick
+        self.scale, self.output = options.scale, options.output
         self._identity = [[folder.name for folder in options.images], len(images), options.scale]
         (self.output / "runs").mkdir(parents=True, exist_ok=True)
 
