@@ -19,6 +19,7 @@ from .pyramid_numba import ADJOINT, ANALYSIS, level_rows, scratch_size
 Phases = list[list[tuple[int, ...]]]
 
 _STRIP = 32  # rows
+_RUN = 1024  # samples
 _TASK_PIXELS = 2**15
 _ZERO, _HALF, _ONE, _TWO = np.array([0, 0.5, 1, 2], np.float32)
 # For each plane, the weights of R, G and B and an offset.
@@ -59,7 +60,7 @@ def forward(
         kept.numpy(),
         sums,
     )
-    size = (4 * _STRIP + 48) * (width + 4) + 128 + scratch_size(_STRIP + 8, width)
+    size = (4 * _STRIP + 48) * (width + 4) + 3 * _RUN + 128 + scratch_size(_STRIP + 8, width)
     _run(work, phases, (count, 2 * planes, layout[-1, 2] - height * width), size)
     cpu.add_up(sums, squares, slopes)
 
@@ -135,9 +136,8 @@ def _compare(
     row_size = layout[0, 1] + 4
     block = (_STRIP + 9) * row_size
     blocks, mixed = (scratch, scratch[block:], scratch[2 * block :]), scratch[3 * block :]
-    spare = scratch[4 * block + 8 * row_size :]
-    rows, uniform = (spare, spare[row_size:], spare[2 * row_size :]), spare[3 * row_size :]
-    taps, rest = spare[4 * row_size :], spare[4 * row_size + 128 :]
+    spare, run = scratch[4 * block + 8 * row_size :], _RUN + row_size
+    runs, taps, rest = (spare, spare[run:], spare[2 * run :]), spare[3 * run :], spare[3 * run + 128 :]
     for n in range(first_image, last_image):
         pyramid = pyramids[n % len(pyramids)]
         for level in range(first_level, last_level):
@@ -147,8 +147,10 @@ def _compare(
             # A gradient needs the pulls of a halo of rows, and those need the bands of a margin.
             halo = reach if keeps else 0
             margin = halo + (2 if learns else reach)
-            _fill(uniform, width, _ONE / np.float32(height * width))
-            share, share_stride = (shares[n % len(shares), start:], width) if len(shares) else (uniform, 0)
+            share = shares[n % len(shares), start:] if len(shares) else rest[:0]
+            for i in range(min(_RUN // stride + 1, height)):
+                _fill(runs[2][i * stride :], width, _ONE / np.float32(height * width))
+                runs[2][i * stride + width] = runs[2][i * stride + width + 1] = 0
             for top in range(first_row, last_row, _STRIP):
                 strip, origin = (top, min(top + _STRIP, last_row)), 2 + (4 - top) * stride
                 inside = max(top - margin, 0), min(strip[1] + margin, height)
@@ -176,9 +178,7 @@ def _compare(
                         )
                     weights = sigmas[level], taps, count, form
                     outputs = sums[part, n, level, plane], kept[n, plane, start:]
-                    _compare_strip(
-                        blocks, origin, size, strip, halo, weights, (share, share_stride), outputs, rows
-                    )
+                    _compare_strip(blocks, mixed, runs, origin, size, strip, halo, weights, share, outputs)
 
 
 @jit
@@ -206,35 +206,47 @@ def _clear_borders(
 @jit
 def _compare_strip(
     blocks: tuple[Array, ...],
+    direct: Array,
+    runs: tuple[Array, ...],
     origin: int,
     size: tuple[int, int],
     strip: tuple[int, int],
     halo: int,
     weights: Any,
-    shares: tuple[Array, int],
+    mask: Array,
     outputs: tuple[Array, Array],
-    rows: tuple[Array, ...],
 ) -> None:
-    """From the two bands to the strip's sums, and to its gradient if there is room to keep that."""
-    (y, x, pulls), (around_y, around_x, spare), (totals, kept) = blocks, rows, outputs
+    """From the two bands to the strip's sums, and to its gradient if there is room to keep that.
+
+    Loops over short rows are slow to start, so several rows make one run. The zeros between have no share.
+    """
+    (y, x, pulls), (around_y, around_x, share), (totals, kept) = blocks, runs, outputs
     (height, width), (top, bottom), (sigma, taps, count, form), stride = size, strip, weights, size[1] + 2
-    for i in range(max(top - halo, 0), min(bottom + halo, height)):
-        at, is_owned = origin + i * stride, top <= i < bottom
-        for side in range(2):
-            _neighbour_sum(blocks[side], at, stride, taps, count, np.bool_(False), rows[side], width)
-        share, direct = shares[0][i * shares[1] :], kept[i * width :] if len(kept) and is_owned else spare
-        square = _compare_row(
-            y[at:], x[at:], around_y, around_x, sigma, form, share, direct, pulls[at:], width
-        )
-        if is_owned:
-            totals[0] += square
-            if len(totals) > 1:
-                _add_slopes(pulls[at:], y, at, stride, width, totals[1:])
-                _add_slopes(around_x, x, at, stride, width, totals[1:])
-    for i in range(top, bottom if len(kept) else top):
-        at = origin + i * stride
-        _neighbour_sum(pulls, at, stride, taps, count, np.bool_(True), spare, width)
-        _add_signed(kept[i * width :], y[at:], spare, width)
+    step = _RUN // stride + 1
+    for first, last in ((max(top - halo, 0), top), strip, (bottom, min(bottom + halo, height))):
+        for i in range(first, last, step):
+            at, rows = origin + i * stride, min(step, last - i)
+            length = rows * stride - 2
+            for side in range(2):
+                _neighbour_sum(blocks[side], at, stride, taps, count, np.bool_(False), runs[side], length)
+            for row in range(rows if len(mask) else 0):
+                given, laid_out = mask[(i + row) * width :], share[row * stride :]
+                for j in range(width):
+                    laid_out[j] = given[j]
+            square = _compare_run(
+                y[at:], x[at:], around_y, around_x, sigma, form, share, direct[at:], pulls[at:], length
+            )
+            if first == top:
+                totals[0] += square
+                if len(totals) > 1:
+                    _add_slopes(pulls[at:], y, at, stride, length, totals[1:])
+                    _add_slopes(around_x, x, at, stride, length, totals[1:])
+    for i in range(top, bottom if len(kept) else top, step):
+        at, rows = origin + i * stride, min(step, bottom - i)
+        _neighbour_sum(pulls, at, stride, taps, count, np.bool_(True), around_y, rows * stride - 2)
+        for row in range(rows):
+            here = at + row * stride
+            _add_signed(direct[here:], y[here:], around_y[row * stride :], kept[(i + row) * width :], width)
 
 
 @jit
@@ -298,7 +310,7 @@ def _neighbour_sum(
 
 
 @jit_sum
-def _compare_row(
+def _compare_run(
     y: Array,
     x: Array,
     around_y: Array,
@@ -335,15 +347,15 @@ def _compare_row(
 
 
 @jit
-def _add_signed(out: Array, band: Array, values: Array, width: int) -> None:
+def _add_signed(direct: Array, band: Array, values: Array, out: Array, width: int) -> None:
     for j in range(width):
         value = values[j]
-        out[j] += (value if band[j] > 0 else _ZERO) - (value if band[j] < 0 else _ZERO)
+        out[j] = direct[j] + ((value if band[j] > 0 else _ZERO) - (value if band[j] < 0 else _ZERO))
 
 
 @jit_sum
 def _add_slopes(pull: Array, band: Array, at: int, stride: int, width: int, slopes: Array) -> None:
-    """One row's part of the gradients to the 25 neighbour weights and to sigma."""
+    """One run's part of the gradients to the 25 neighbour weights and to sigma."""
     for i in range(5):
         row = band[at + (i - 2) * stride - 2 :]
         s0 = s1 = s2 = s3 = s4 = _ZERO
