@@ -41,7 +41,7 @@ LADDERS = {
 CODEC_START = dict(zip(LADDERS, (0.012, 0, 0.08, 1, 1, 0.1, 0.16, 0.33, 1, 1, 1, 1, 1, 0, 1), strict=True))
 DENOISER_START = CODEC_START | {"sigma": 0.05, "contrast": 8}
 # The climb's last steps lower sigma and contrast, which a second network does not confirm. So both networks
-# choose among these: eight of some 80 settings that were tried by hand, from the point before those steps.
+# choose among these: eight of some 80 settings that were tried, from the point before those steps.
 _FOOTHOLD = DENOISER_START | {"sigma": 0.025, "contrast": 0.3, "fine sigma": 4}
 _VARIED = (
     "divisor",

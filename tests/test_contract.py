@@ -362,7 +362,8 @@ class TestLikelyMistakes:
             warnings.simplefilter("always")
             metric(20 * prediction - 10, target + 0.3)
             metric(prediction, 255 * target)
-        assert not caught
+        # The first forward derivative in a process makes torch warn about its own deprecated parts.
+        assert not [warning for warning in caught if warning.category is not FutureWarning]
 
     def test_training_colour_on_luma_warns(self):
         prediction, target = random_pair(3, 8, 8)
