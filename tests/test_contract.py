@@ -346,6 +346,11 @@ class TestRange:
         assert_close(make(data_range=(low, low + width))(*(images + low[:, None, None, None])), expected)
 
 
+def our_warnings(caught):
+    """The first forward derivative in a process makes torch warn about its own deprecated parts."""
+    return [warning for warning in caught if warning.category not in (FutureWarning, DeprecationWarning)]
+
+
 class TestLikelyMistakes:
     def test_a_wrong_range_warns_once_at_the_caller(self, make):
         prediction, target = random_pair(3, 8, 8)
@@ -353,7 +358,7 @@ class TestLikelyMistakes:
         with pytest.warns(UserWarning, match="data_range") as caught:
             metric(prediction, 2 * target - 1)
             metric(prediction, 2 * target - 1)
-        assert [warning.filename for warning in caught] == [__file__]
+        assert [warning.filename for warning in our_warnings(caught)] == [__file__]
 
     def test_only_the_first_call_looks(self, make):
         prediction, target = random_pair(3, 8, 8)
@@ -362,8 +367,7 @@ class TestLikelyMistakes:
             warnings.simplefilter("always")
             metric(20 * prediction - 10, target + 0.3)
             metric(prediction, 255 * target)
-        # The first forward derivative in a process makes torch warn about its own deprecated parts.
-        assert not [warning for warning in caught if warning.category is not FutureWarning]
+        assert not our_warnings(caught)
 
     def test_training_colour_on_luma_warns(self):
         prediction, target = random_pair(3, 8, 8)
