@@ -1,9 +1,9 @@
-"""Train a small denoiser with each loss, in about two minutes on two cores."""
+"""Train a small denoiser with each loss, in a minute or two on two cores."""
 
 import torch.nn.functional as F
 from denoise import denoise, train_denoisers
 from results import judge, side_by_side, table
-from training import Trainer, anchored, centre_crops, parser, photographs
+from training import Trainer, anchored, parser, photographs
 
 import torch_perceptual as tp
 
@@ -17,7 +17,8 @@ def main() -> None:
     losses = {"MSE": F.mse_loss} | {name: anchored(loss) for name, loss in ours.items()}
     models = train_denoisers(trainer, losses, options.warmup, options.steps)
     if trainer.rank == 0:
-        clean = centre_crops(test_images[:1]).to(trainer.device)
+        height, width = (min(size, 512) // 2 * 2 for size in test_images[0].shape[-2:])
+        clean = test_images[0][None, :, :height, :width].to(trainer.device)
         outputs = denoise(models, clean)
         print("\nOn a photograph that no model has seen. Higher is better for PSNR, lower for the others.\n")
         print(
