@@ -148,9 +148,7 @@ def _compare(
             halo = reach if keeps else 0
             margin = halo + (2 if learns else reach)
             share = shares[n % len(shares), start:] if len(shares) else rest[:0]
-            for i in range(min(_RUN // stride + 1, height)):
-                _fill(runs[2][i * stride :], width, _ONE / np.float32(height * width))
-                runs[2][i * stride + width] = runs[2][i * stride + width + 1] = 0
+            _share_equally(runs[2], size)
             for top in range(first_row, last_row, _STRIP):
                 strip, origin = (top, min(top + _STRIP, last_row)), 2 + (4 - top) * stride
                 inside = max(top - margin, 0), min(strip[1] + margin, height)
@@ -178,6 +176,7 @@ def _compare(
                         )
                     weights = sigmas[level], taps, count, form
                     outputs = sums[part, n, level, plane], kept[n, plane, start:]
+                    # Both bands are made, so `mixed` is free to hold the direct derivatives.
                     _compare_strip(blocks, mixed, runs, origin, size, strip, halo, weights, share, outputs)
 
 
@@ -204,6 +203,21 @@ def _clear_borders(
 
 
 @jit
+def _rows_a_run(width: int) -> int:
+    return _RUN // (width + 2) + 1
+
+
+@jit
+def _share_equally(share: Array, size: tuple[int, int]) -> None:
+    """The shares of one run without a mask. A mask overwrites them, but not the zeros between the rows."""
+    height, width = size
+    for i in range(min(_rows_a_run(width), height)):
+        row = share[i * (width + 2) :]
+        _fill(row, width, _ONE / np.float32(height * width))
+        row[width] = row[width + 1] = 0
+
+
+@jit
 def _compare_strip(
     blocks: tuple[Array, ...],
     direct: Array,
@@ -222,7 +236,7 @@ def _compare_strip(
     """
     (y, x, pulls), (around_y, around_x, share), (totals, kept) = blocks, runs, outputs
     (height, width), (top, bottom), (sigma, taps, count, form), stride = size, strip, weights, size[1] + 2
-    step = _RUN // stride + 1
+    step = _rows_a_run(width)
     for first, last in ((max(top - halo, 0), top), strip, (bottom, min(bottom + halo, height))):
         for i in range(first, last, step):
             at, rows = origin + i * stride, min(step, last - i)
