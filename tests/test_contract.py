@@ -348,7 +348,7 @@ class TestRange:
 
 def our_warnings(caught):
     """The first forward derivative in a process makes torch warn about its own deprecated parts."""
-    return [warning for warning in caught if warning.category not in (FutureWarning, DeprecationWarning)]
+    return [warning for warning in caught if "`torch.jit.script` is" not in str(warning.message)]
 
 
 class TestLikelyMistakes:
