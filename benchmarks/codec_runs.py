@@ -42,7 +42,7 @@ def trained(study: Study, recipe: Recipe, mse_lambda: float, seed: int) -> Codec
     codec.load_state_dict(
         study.kept(["codec start", seed], lambda: train(codec, "MSE", _START_LAMBDA, _START_STEPS, 2 * seed))
     )
-    start, steps = copy.deepcopy(codec), 800 if study.is_final else 500
+    start, steps = copy.deepcopy(codec), 500 if study.is_quick else 800
     start.gain.data += math.log(mse_lambda / _START_LAMBDA) / 20  # the best step size goes with λ^-½
     name = ["codec", recipe, mse_lambda, seed, steps]
     codec.load_state_dict(study.kept(name, lambda: train(start, recipe, mse_lambda, steps, 2 * seed + 1)))
@@ -60,7 +60,7 @@ def point(study: Study, recipe: Recipe, mse_lambda: float, seed: int) -> Point:
         ]
         return {"bpp": float(np.mean(rates)), **judge([read_stream(codec, s) for s in streams], study.tests)}
 
-    return study.kept(["codec point", recipe, mse_lambda, seed, study.is_final], measure)
+    return study.kept(["codec point", recipe, mse_lambda, seed, study.is_final, study.is_quick], measure)
 
 
 @torch.no_grad()
