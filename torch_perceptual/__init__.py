@@ -1,7 +1,29 @@
-"""Perceptual losses for PyTorch. `__init__.pyi` lists the names, and each loads on first use."""
+"""Perceptual losses for PyTorch. Each name loads on first use; `__init__.pyi` lists them for type checkers."""
 
 import lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+# Not read from that file, which zips and bundles lack.
+__getattr__, __dir__, __all__ = lazy_loader.attach(
+    __name__,
+    submodules=["calibration", "functional", "invariances"],
+    submod_attrs={
+        "_agreement.report": ["correlate"],
+        "_files.images": ["read_image"],
+        "_fitting.from_images": ["fit"],
+        "_fitting.from_ratings": ["tune"],
+        "_fitting.redundancy": ["mutual_information"],
+        "_kernels.choice": ["backend"],
+        "_metrics.adaptive": ["AdaptiveDistortion"],
+        "_metrics.base": ["Metric"],
+        "_metrics.delta_e": ["DeltaE"],
+        "_metrics.display_nlpd": ["DisplayNLPD"],
+        "_metrics.nlpd": ["NLPD"],
+        "_metrics.registry": ["load"],
+        "_metrics.scielab": ["SCIELAB"],
+        "_metrics.texture_nlpd": ["TextureNLPD"],
+        "_metrics.weber": ["WeberDistance", "WeberRatio"],
+        "_scoring.run": ["score"],
+    },
+)

@@ -14,6 +14,7 @@ from ._metrics.display_nlpd import DisplayNLPD as DisplayNLPD
 from ._metrics.nlpd import NLPD as NLPD
 from ._metrics.registry import load as load
 from ._metrics.scielab import SCIELAB as SCIELAB
+from ._metrics.texture_nlpd import TextureNLPD as TextureNLPD
 from ._metrics.weber import WeberDistance as WeberDistance
 from ._metrics.weber import WeberRatio as WeberRatio
 from ._scoring.run import score as score

@@ -1,8 +1,8 @@
 """The metrics as functions: `function(prediction, target, mask=None, **options)`.
 
-They are `nlpd`, `display_nlpd`, `adaptive_distortion`, `weber_distance`, `weber_ratio`, `delta_e` and
-`scielab`. Each takes the options of its class, except `learnable`. They never look for likely mistakes,
-and so never make a GPU wait.
+They are `texture_nlpd`, `nlpd`, `display_nlpd`, `adaptive_distortion`, `weber_distance`, `weber_ratio`,
+`delta_e` and `scielab`. Each takes the options of its class, except `learnable`. They never look for likely
+mistakes, and so never make a GPU wait.
 """
 
 from typing import TYPE_CHECKING, Any, Protocol

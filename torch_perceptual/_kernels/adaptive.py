@@ -12,13 +12,10 @@ from torch import Tensor
 from .. import invariances as built_in
 from .._ops.modes import needs_gradient
 from ..invariances import HorizontalShift, Intensity, Invariance, VerticalShift
-from . import fusion
+from . import fusion, probing
 from .choice import choose, requested, use_reference
-from .fusion import Gradients, as_batch
-
-FLAT_ENERGY = 1e-6  # as in the reference
-# Kernels make the paper's two directions themselves. A code of 0 or more is a place among those given.
-INTENSITY, SHIFT = -1, -2
+from .fusion import Gradients
+from .layout import INTENSITY, SHIFT
 
 
 def _forward_outputs(
@@ -87,10 +84,7 @@ def _by_kernel(
     invariances: tuple[Invariance, ...],
     size: int,
 ) -> Tensor:
-    leading = fusion.leading_shape(*inputs[:2])
-
     def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, ridges: Tensor) -> Any:
-        y, x = as_batch(y, leading, may_be_single=False), as_batch(x, leading)
         codes: list[int] = []
         directions: list[Tensor] = []
         for invariance in invariances:
@@ -100,36 +94,30 @@ def _by_kernel(
             for direction in invariance.directions(x):
                 codes.append(len(directions))
                 directions.append(direction)
-        shares = None if w is None else as_batch(fusion.pixel_shares(w), leading, 1)
+        shares = None if w is None else fusion.pixel_shares(w)
         given = torch.stack(directions, 1) if directions else None
-        means, *kept = _forward(backend, y, x, shares, ridges, given, codes, size, wanted[0])
-        return fusion.unbatched(means, leading), *kept
+        return _forward(backend, y, x, shares, ridges, given, codes, size, wanted[0])
 
     def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-        y, *_, slopes, gradient = saved
-        scaled = gradient * upstream.reshape(-1, 1, 1, 1) if wanted[0] else None
-        return (
-            None if scaled is None else fusion.unbatched(scaled, leading).sum_to_size(y.shape),
-            None,
-            None,
-            (slopes * upstream.reshape(-1, 1)).sum(0) if wanted[3] else None,
-        )
+        *_, slopes, gradient = saved
+        of_y = gradient * upstream[:, None, None, None] if wanted[0] else None
+        return of_y, None, None, (slopes * upstream[:, None]).sum(0) if wanted[3] else None
 
     plain = partial(reference, invariances=invariances, size=size, space="cielab")
-    return fusion.fused(plain, forward, backward, *inputs)
+    return fusion.fused_on_batch(plain, forward, backward, *inputs)
 
 
 def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:
-    prediction, target, mask = fusion.probe_images()
+    prediction, target, mask = probing.images()
     for second, weight in (
         (HorizontalShift(), None),
         (VerticalShift() if backend == "numba" else HorizontalShift(), mask),
     ):
         options: dict[str, Any] = {"invariances": (Intensity(), second), "size": 11}
-        fusion.check_agreement(
+        probing.check_distance(
             partial(reference, space="cielab", **options),
             partial(_by_kernel, reference, backend, **options),
             device,
             *((prediction, True), (target, False), (weight, False)),
-            (torch.tensor([0.25, 0.02], dtype=torch.float32), True),
+            (probing.numbers([0.25, 0.02]), True),
         )

@@ -1,24 +1,20 @@
 """Which backend runs a call."""
 
-import importlib.util
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from .. import _options
-from .._ops.constants import is_capturing
-from .._ops.modes import is_transformed
+from .._ops.modes import is_capturing, is_transformed
+from . import probing
 
 Backend = Literal["auto", "reference", "numba", "triton"]
-Probe = Callable[[Any, str, torch.device], object]
 
 _BACKENDS = ("auto", "reference", "numba", "triton")
 _VARIABLE = "TORCH_PERCEPTUAL_BACKEND"
@@ -32,8 +28,6 @@ class _Setting(threading.local):
 
 
 _setting = _Setting()
-# For each kernel and device that has been probed: why it cannot be used, or "" if it can.
-_faults: dict[tuple[Probe, str, torch.device], str] = {}
 
 
 @contextmanager
@@ -68,30 +62,33 @@ def native_backend(device: torch.device) -> str:
     return _NATIVE.get(device.type, "reference")
 
 
+def wanted_backend(device: torch.device) -> str:
+    name = requested()
+    return native_backend(device) if name == "auto" else name
+
+
 def use_reference(reason: str) -> None:
     """For a call without a kernel, which is an error if the user asked for one."""
     if requested() not in ("auto", "reference"):
         raise ValueError(f'the backend "{requested()}" cannot do this call: {reason}. Use "auto".')
 
 
-def choose(probe: Probe, reference: Callable[..., Tensor], *inputs: Tensor | None) -> str | None:
+def choose(probe: probing.Probe, reference: Callable[..., Tensor], *inputs: Tensor | None) -> str | None:
     """The backend whose kernel is to run, or `None` for the reference."""
     tensors = [tensor for tensor in inputs if tensor is not None]
-    name, device = requested(), tensors[0].device
-    if name == "auto":
-        name = native_backend(device)
+    asked, device = requested(), tensors[0].device
+    name = native_backend(device) if asked == "auto" else asked
     if name == "reference":
         return None
     reason = obstacle(tensors) or _unsuited(name, tensors[0])
     if not reason and torch.compiler.is_compiling():
         from .compiling import traced_fault  # imports the compiler
 
-        reason = traced_fault(probe, reference, name, device)
+        reason = traced_fault(probe, reference, name, device, asked == "auto")
+    elif not reason and (probe, name, device) not in probing.faults and is_capturing(tensors[0]):
+        reason = "it was not probed before graph capture"
     elif not reason:
-        is_too_late = (probe, name, device) not in _faults and is_capturing(tensors[0])
-        reason = (
-            "it was not probed before graph capture" if is_too_late else fault(probe, reference, name, device)
-        )
+        reason = probing.fault(probe, reference, name, device, asked == "auto")
     if reason:
         use_reference(reason)
     return None if reason else name
@@ -103,10 +100,11 @@ def obstacle(tensors: list[Tensor], types: tuple[torch.dtype, ...] = (torch.floa
         return "torch.func and exporters need plain operations"
     if tensors[0].dtype not in types:
         return f"kernels compute in float32, and the images are {tensors[0].dtype}"
+    may_be_dual = not torch.compiler.is_compiling() and forward_ad._current_level >= 0
     for tensor in tensors:
         if type(tensor) not in (Tensor, torch.nn.Parameter):
             return f"kernels take plain tensors; got {type(tensor).__name__}"
-        if not torch.compiler.is_compiling() and forward_ad.unpack_dual(tensor).tangent is not None:
+        if may_be_dual and forward_ad.unpack_dual(tensor).tangent is not None:
             return "kernels have no forward-mode derivative"
     return ""
 
@@ -115,27 +113,6 @@ def _unsuited(name: str, image: Tensor) -> str:
     is_interpreted = name == "triton" and image.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"
     if name != native_backend(image.device) and not is_interpreted:
         return f"the images are on {image.device}"
-    if name == "triton" and image.shape[-2] * image.shape[-1] > _MOST_GPU_PIXELS:
+    if name == "triton" and image.dim() > 1 and image.shape[-2] * image.shape[-1] > _MOST_GPU_PIXELS:
         return f"an image has over {_MOST_GPU_PIXELS:,} pixels"
     return ""
-
-
-def fault(probe: Probe, reference: Callable[..., Tensor], name: str, device: torch.device) -> str:
-    """Why a kernel is unusable, or "". The first call for a device holds it against the reference."""
-    key = (probe, name, device)
-    if key not in _faults:
-        if name == "triton" and importlib.util.find_spec("triton") is None:
-            return _faults.setdefault(key, "Triton is not installed")  # as expected on Windows and macOS
-        # A new thread is free of the caller's autocast, inference mode, hooks and default device.
-        with ThreadPoolExecutor(1) as thread:
-            error = thread.submit(probe, reference, name, device).exception()
-        reason = "" if error is None else f"its kernel failed on {device} ({type(error).__name__}: {error})"
-        is_news = not any(known for (_, other, _), known in _faults.items() if other == name)
-        _faults[key] = reason
-        if reason and is_news and requested() == "auto":
-            warnings.warn(
-                f'torch-perceptual uses its slower reference instead of the backend "{name}": {reason}',
-                RuntimeWarning,
-                stacklevel=2,
-            )
-    return _faults[key]

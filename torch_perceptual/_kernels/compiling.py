@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from . import choice
+from . import probing
 
 
 @torch.compiler.assume_constant_result
 def traced_fault(*arguments: Any) -> str:
-    return choice.fault(*arguments)
+    return probing.fault(*arguments)

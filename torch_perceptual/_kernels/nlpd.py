@@ -6,154 +6,117 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._ops.modes import needs_gradient
 from .._ops.pyramid import reduce
-from . import fusion
-from .choice import choose, use_reference
-from .fusion import Gradients, as_batch, unbatched
+from . import fusion, probing
+from .choice import choose, use_reference, wanted_backend
+from .fusion import Gradients
+from .layout import ALL_SLOPES, FEW_SLOPES, MOST_GPU_LEVELS, Form, samples
 
-WEIGHTS_A_LEVEL = 26  # 5×5 neighbours, then sigma
-_TINY = torch.finfo(torch.float32).tiny  # only ever divides a 0
+# What TextureNLPD's operator takes too. `shares` is what each sample of the pyramid counts in its level's mean.
+ARGUMENTS = (
+    "Tensor prediction, Tensor target, Tensor? shares, Tensor sigmas, Tensor neighbors, Tensor chroma_weights, "
+    "Tensor level_weights, str color, bool shared, float contrast, float exponent, int in_use, bool keeps, int learns"
+)
 
 
-def level_sizes(height: int, width: int, levels: int) -> list[tuple[int, int]]:
-    return [((height - 1) // 2**level + 1, (width - 1) // 2**level + 1) for level in range(levels)]
-
-
-def _forward_outputs(
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    sigmas: Tensor,
-    neighbors: Tensor,
-    color: str,
-    shared: bool,
-    contrast: float,
-    keeps: bool,
-    learns: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean squares, their gradients to the prediction's bands, and those to the weights."""
-    count, channels, height, width = prediction.shape
-    levels, planes = sigmas.shape[0], 1 if color == "luma" else channels
-    samples = sum([rows * columns for rows, columns in level_sizes(height, width, levels)])
-    return (
-        prediction.new_empty(count, levels, planes),
-        prediction.new_empty(count, planes, samples if keeps else 0),
-        prediction.new_empty(count, levels, planes, WEIGHTS_A_LEVEL if learns else 0),
-    )
+def forward_outputs(prediction: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    """The scores, two tensors that only `backward` reads, and `learns` slopes for each level."""
+    _, _, sigmas, _, _, _, color, *_, keeps, learns = arguments
+    (count, channels, height, width), levels, new = prediction.shape, sigmas.shape[0], prediction.new_empty
+    planes = 1 if color == "luma" else channels
+    kept = new(count, planes, samples(height, width, levels) if keeps else 0)
+    return new(count), new(count, levels, planes), kept, new(count, levels, learns)
 
 
 _forward = fusion.operator(
-    "nlpd",
-    "forward",
-    "Tensor prediction, Tensor target, Tensor? shares, Tensor sigmas, Tensor neighbors, str color, "
-    "bool shared, float contrast, bool keeps, bool learns) -> (Tensor, Tensor, Tensor)",
-    _forward_outputs,
+    "nlpd", "forward", f"{ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)", forward_outputs
 )
-_backward = fusion.operator(
+backward_to_image = fusion.operator(
     "nlpd",
     "backward",
-    "Tensor upstream, Tensor kept, SymInt[] shape, str color) -> Tensor",
-    lambda upstream, kept, shape, color: kept.new_empty(kept.shape[0], *shape),
+    "Tensor upstream, Tensor scales, Tensor kept, SymInt[] shape, str color) -> Tensor",
+    lambda upstream, scales, kept, shape, color: kept.new_empty(kept.shape[0], *shape),
 )
 
 
-def distance(reference: Callable[..., Tensor], *inputs: Tensor | None, **options: Any) -> Tensor:
+def distance(reference: Callable[..., Tensor], *inputs: Any, form: Form) -> Tensor:
     """`reference` of the other arguments, by the fastest means."""
     if needs_gradient(inputs[2]):
         use_reference("kernels have no gradient for the mask")
+    elif inputs[3].shape[0] > MOST_GPU_LEVELS and wanted_backend(inputs[0].device) == "triton":
+        use_reference(f"the GPU kernels take up to {MOST_GPU_LEVELS} levels")
     elif backend := choose(probe, reference, *inputs):
-        return _by_kernel(reference, backend, *inputs, **options)
-    return reference(*inputs, **options)
+        return _by_kernel(reference, backend, *inputs, form=form)
+    return reference(*inputs, form=form)
 
 
-def _by_kernel(
-    reference: Callable[..., Tensor],
-    backend: str,
-    *inputs: Any,
-    color: str,
-    shared: bool,
-    contrast: float,
-    exponent: float,
-) -> Tensor:
-    leading, shape = fusion.leading_shape(*inputs[:2]), inputs[0].shape[-3:]
-    planes = color if shape[0] == 3 else "channels"
+def _by_kernel(reference: Callable[..., Tensor], backend: str, *inputs: Any, form: Form) -> Tensor:
+    form = for_channels(form, inputs[0].shape[-3])
 
-    def run(y: Tensor, x: Tensor, w: Tensor | None, *weights: Tensor, keeps: bool, learns: bool) -> Any:
-        shares = None if w is None else as_batch(_pyramid_of_shares(w, weights[0].shape[0]), leading, 1)
-        images = as_batch(y, leading, may_be_single=False), as_batch(x, leading)
-        return _forward(backend, *images, shares, *weights, planes, shared, contrast, keeps, learns)
-
-    def forward(wanted: list[bool], *given: Any) -> tuple[Tensor, ...]:
-        squares, *kept = run(*given[:5], keeps=wanted[0], learns=wanted[3] or wanted[4])
-        scores, *pooling = _pooled(squares, given[5], given[6], exponent)
-        return unbatched(scores, leading), squares, *kept, *pooling
+    def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, *weights: Tensor) -> Any:
+        shares = pyramid_of_shares(w, weights[0].shape[0])
+        return _forward(backend, y, x, shares, *weights, *form, wanted[0], slopes_for(wanted[3:]))
 
     def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-        y, x, w, sigmas, neighbors, plane_weights, level_shares, squares, kept, slopes, totals, parts = saved
-        of_shares = parts * upstream.reshape(-1, 1)
-        of_totals = (of_shares * level_shares / totals)[..., None]
-        of_squares = of_totals * plane_weights
-
-        def to_image(image: Tensor, bands: Tensor) -> Tensor:
-            return unbatched(_backward(backend, of_squares, bands, shape, planes), leading).sum_to_size(
-                image.shape
-            )
-
-        gradients: list[Tensor | None] = [to_image(y, kept) if wanted[0] else None, *[None] * 6]
+        y, x, w, *weights, scales, kept, slopes = saved
+        of_y = (
+            backward_to_image(backend, upstream, scales, kept, y.shape[1:], form.color) if wanted[0] else None
+        )
+        of_x = None
         if wanted[1]:  # the distance is symmetric
-            gradients[1] = to_image(x, run(x, y, w, sigmas, neighbors, keeps=True, learns=False)[1])
-        if wanted[3] or wanted[4]:
-            total = (slopes * of_squares[..., None]).sum((0, 2))
-            gradients[3:5] = total[:, -1], total[:, :-1].reshape(neighbors.shape)
-        gradients[5] = (of_totals * squares).sum(0) if wanted[5] else None
-        gradients[6] = of_shares.sum(0) / exponent if wanted[6] else None
-        return gradients
+            _, scales, kept, _ = forward([True, *[False] * 6], x.expand_as(y), y, w, *weights)
+            of_x = backward_to_image(backend, upstream, scales, kept, y.shape[1:], form.color).sum_to_size(
+                x.shape
+            )
+        return of_y, of_x, None, *weight_gradients(wanted[3:], upstream, slopes)
 
-    plain = partial(reference, color=color, shared=shared, contrast=contrast, exponent=exponent)
-    return fusion.fused(plain, forward, backward, *inputs)
+    return fusion.fused_on_batch(partial(reference, form=form), forward, backward, *inputs)
 
 
-def _pooled(squares: Tensor, plane_weights: Tensor, shares: Tensor, exponent: float) -> tuple[Tensor, ...]:
-    """The scores, then `2 r²` and `r^β score^(1-β)` for their derivatives. Autograd takes more launches."""
-    totals = (squares * plane_weights).sum(-1)
-    parts = levels = totals.sqrt()
-    if exponent == 1:
-        scores = (levels * shares).sum(-1)
-    else:
-        largest = levels.amax(-1, keepdim=True).clamp(min=_TINY)  # keeps high powers from underflowing
-        powers = (levels / largest) ** exponent
-        mean = (powers * shares).sum(-1, keepdim=True)
-        scores = largest[:, 0] * mean[:, 0] ** (1 / exponent)
-        parts = powers * scores[:, None] / mean.clamp(min=_TINY)
-    return scores, (totals + totals).clamp(min=_TINY), parts
+def for_channels(form: Form, channels: int) -> Form:
+    """A grey image is its own luma."""
+    return form if channels == 3 else Form("channels", *form[1:])
 
 
-def _pyramid_of_shares(weight: Tensor, levels: int) -> Tensor:
+def slopes_for(wanted: list[bool]) -> int:
+    return ALL_SLOPES if wanted[1] else FEW_SLOPES if any(wanted) else 0
+
+
+def weight_gradients(wanted: list[bool], upstream: Tensor, slopes: Tensor) -> Gradients:
+    if not any(wanted):
+        return [None] * 4
+    total = (slopes * upstream[:, None, None]).sum(0)
+    neighbors = total[:, FEW_SLOPES:].reshape(-1, 5, 5) if wanted[1] else None
+    return total[:, 2], neighbors, total[:, 1], total[:, 0]
+
+
+def pyramid_of_shares(weight: Tensor | None, levels: int) -> Tensor | None:
+    if weight is None:
+        return None
     weights = [weight]
     for _ in range(levels - 1):
         weights.append(reduce(weights[-1]))
     return torch.cat([fusion.pixel_shares(level) for level in weights], -1)
 
 
+def probe_weights(learns: bool) -> list[tuple[Tensor, bool]]:
+    neighbors = np.linspace(0, 0.3, 75) * (np.arange(75) % 4 == 0)
+    weights = [0.02, 0.1, 0.2], neighbors.reshape(3, 5, 5), [0.5, 1, 2], [3, 2, 1]
+    return [(probing.numbers(values), learns) for values in weights]
+
+
 def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:
-    prediction, target, mask = fusion.probe_images()
-    sigmas, neighbors = torch.linspace(0.02, 0.2, 3), torch.linspace(0, 0.3, 75) * (torch.arange(75) % 4 == 0)
-    for color, weight, learns in (("ycbcr", mask, True), ("luma", None, False)):
-        options: dict[str, Any] = {
-            "color": color,
-            "shared": learns,
-            "contrast": 2.0 * learns,
-            "exponent": 1.0,
-        }
-        fusion.check_agreement(
-            partial(reference, **options),
-            partial(_by_kernel, reference, backend, **options),
+    prediction, target, mask = probing.images()
+    for form, weight in ((Form("ycbcr", True, 2.0, 0.6), mask), (Form("luma", False, 0.0, 1.0), None)):
+        probing.check_distance(
+            partial(reference, form=form),
+            partial(_by_kernel, reference, backend, form=form),
             device,
             *((prediction, True), (target, False), (weight, False)),
-            *((sigmas.float(), learns), (neighbors.float().view(3, 5, 5), learns)),
-            *((torch.ones(3, 3 if learns else 1).float(), False), (torch.ones(3).float(), False)),
+            *probe_weights(learns=form.shared),
         )

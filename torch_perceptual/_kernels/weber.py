@@ -1,7 +1,6 @@
-"""The Weber distance with a fixed exponent, on any device: PyTorch's operators, in place.
+"""The Weber distance: fixed exponents by PyTorch's operators in place, and learned ones by a CPU kernel."""
 
-It has so little arithmetic that fresh memory is most of its cost.
-"""
+from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 
 from collections.abc import Callable
 from functools import partial
@@ -10,97 +9,66 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops.constants import constant
 from .._ops.modes import is_eager, needs_gradient
-from .._ops.pooling import spatial_mean
-from . import fusion
-from .choice import obstacle, requested
+from . import fusion, probing, weber_in_place
+from .choice import choose, obstacle, requested, use_reference, wanted_backend
 from .fusion import Gradients
 
-Exponent = float | tuple[float, ...]
+
+def _forward_outputs(prediction: Tensor, *options: Any) -> tuple[Tensor, ...]:
+    """Each channel's mean error, its slope to the exponent, and its gradient to the prediction."""
+    new = prediction.new_empty
+    return new(prediction.shape[:2]), new(prediction.shape[:2]), new(prediction.shape if options[-1] else 0)
+
+
+_forward = fusion.operator(
+    "weber",
+    "forward",
+    "Tensor prediction, Tensor target, Tensor? shares, Tensor exponents, float offset, float floor, int p, "
+    "bool keeps) -> (Tensor, Tensor, Tensor)",
+    _forward_outputs,
+)
 
 
 def mean_errors(
-    reference: Callable[..., Tensor],
-    prediction: Tensor,
-    target: Tensor,
-    weight: Tensor | None,
-    *,
-    exponent: Exponent,
-    offset: float,
-    floor: float,
-    p: int,
+    reference: Callable[..., Tensor], y: Tensor, x: Tensor, weight: Tensor | None, exponent: Any, **law: Any
 ) -> Tensor:
-    """`reference(prediction, target, weight)`, by the fastest means."""
-    inputs = [prediction, target] if weight is None else [prediction, target, weight]
-    is_plain = is_eager() and not obstacle(inputs, (torch.float32, torch.float64))
-    if requested() == "reference" or not is_plain or needs_gradient(weight):
-        return reference(prediction, target, weight)
-    options: dict[str, Any] = {"exponent": exponent, "offset": offset, "floor": floor, "p": p}
-    return fusion.fused(
-        reference, partial(_forward, **options), partial(_backward, **options), prediction, target, weight
+    """`reference` of the other arguments, by the fastest means."""
+    if isinstance(exponent, Tensor):
+        if wanted_backend(x.device) == "triton" or needs_gradient(x, weight):
+            use_reference("the Weber kernel is for a CPU, and has no gradient for the target or the mask")
+        elif choose(probe, reference, y, x, weight, exponent):
+            return _by_kernel(reference, y, x, weight, exponent, **law)
+    elif _may_work_in_place(y, x, weight):
+        steps = reference, weber_in_place.forward, weber_in_place.backward
+        return fusion.fused(*(partial(step, exponent=exponent, **law) for step in steps), y, x, weight)
+    return reference(y, x, weight, exponent, **law)
+
+
+def _may_work_in_place(y: Tensor, x: Tensor, weight: Tensor | None) -> bool:
+    if requested() == "reference" or not is_eager() or needs_gradient(weight):
+        return False
+    # What watches operations may keep their results, as selective checkpointing does.
+    tensors = [y, x] if weight is None else [y, x, weight]
+    return not (torch._C._len_torch_dispatch_stack() or obstacle(tensors, (torch.float32, torch.float64)))
+
+
+def _by_kernel(reference: Callable[..., Tensor], *inputs: Any, offset: float, floor: float, p: int) -> Tensor:
+    def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, exponents: Tensor) -> Any:
+        shares = None if w is None else fusion.pixel_shares(w)
+        return _forward("numba", y, x, shares, exponents, offset, floor, p, wanted[0])
+
+    def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
+        *_, exponents, slopes, gradient = saved
+        of_y = gradient * upstream[..., None, None] if wanted[0] else None
+        return of_y, None, None, (slopes * upstream).sum_to_size(exponents.shape)
+
+    return fusion.fused_on_batch(
+        partial(reference, offset=offset, floor=floor, p=p), forward, backward, *inputs
     )
 
 
-def _forward(
-    _: list[bool],
-    y: Tensor,
-    x: Tensor,
-    weight: Tensor | None,
-    *,
-    exponent: Exponent,
-    offset: float,
-    floor: float,
-    p: int,
-) -> tuple[Tensor, Tensor]:
-    knee, y = floor - offset, y.expand(fusion.leading_shape(y, x) + y.shape[-3:])
-    spare = x.clamp(max=knee)
-    below = y.clamp(max=knee).sub_(spare)
-    level = torch.clamp(x, min=knee, out=spare).add_(offset)
-    difference = y.clamp(min=knee).add_(offset).div_(level).log_()
-    if exponent != 1:
-        # A power of 1e-20 gives the logarithm to the last digit.
-        powers = _each(exponent, x, lambda a: 1 - a or 1e-20)
-        difference.mul_(powers).expm1_().div_(powers).mul_(level.log_().mul_(powers).exp_())
-    difference.addcmul_(below, _each(exponent, x, lambda a: floor**-a))
-    if p == 2 and weight is None and difference.stride(-1) == 1:
-        # Norms need no pass for the squares. Taken row by row, they also keep their digits.
-        return torch.linalg.vector_norm(difference, dim=-1).square().sum(-1) / y.shape[
-            -2:
-        ].numel(), difference
-    errors = torch.abs(difference, out=below) if p == 1 else torch.square(difference, out=below)
-    return spatial_mean(errors, weight), difference
-
-
-def _backward(
-    wanted: list[bool],
-    upstream: Tensor,
-    y: Tensor,
-    x: Tensor,
-    weight: Tensor | None,
-    difference: Tensor,
-    *,
-    exponent: Exponent,
-    offset: float,
-    floor: float,
-    p: int,
-) -> Gradients:
-    slope = difference.sign() if p == 1 else difference
-
-    def to(image: Tensor, sign: int) -> Tensor:
-        level = (image.expand_as(slope) + offset).clamp_(min=floor)
-        if exponent != 1:
-            level.log_().mul_(_each(exponent, x, float)).exp_()
-        gradient, scale = torch.div(slope, level, out=level), sign * p
-        if weight is None:
-            scale /= slope.shape[-2:].numel()  # type: ignore[assignment]
-        else:
-            gradient.mul_(fusion.pixel_shares(weight).reshape(weight.shape))
-        return gradient.mul_(scale * upstream[..., None, None])
-
-    return to(y, 1) if wanted[0] else None, to(x, -1) if wanted[1] else None, None
-
-
-def _each(exponent: Exponent, like: Tensor, function: Callable[[float], float]) -> Tensor:
-    exponents = exponent if isinstance(exponent, tuple) else (exponent,)
-    return constant(tuple(map(function, exponents)), like)[:, None, None]
+def probe(reference: Callable[..., Tensor], _: str, device: torch.device) -> None:
+    (prediction, target, mask), law = probing.images(), {"offset": 0.05, "floor": 0.05, "p": 2}
+    inputs = (prediction, True), (target, False), (mask, False), (probing.numbers([1, 0.5, 2]), True)
+    probing.check_distance(partial(reference, **law), partial(_by_kernel, reference, **law), device, *inputs)

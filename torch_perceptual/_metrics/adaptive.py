@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .. import _options
 from .._kernels import adaptive as kernel
-from .._ops import learned
+from .._kernels import weights as learned
+from .._kernels.layout import FLAT_ENERGY
 from .._ops.colour import LabJacobian, as_rgb
 from .._ops.constants import constant
 from .._ops.filters import box_sum
@@ -26,7 +27,6 @@ from .inputs import DataRange
 ImageFunction = Callable[[Tensor], Tensor]
 Space = Literal["cielab", "srgb", "scielab"] | ImageFunction
 
-_FLAT_ENERGY = 1e-6  # keeps the system solvable where a direction vanishes
 _SCIELAB_TAPS = gaussian_taps(23)
 
 
@@ -66,7 +66,7 @@ def patch_residuals(
         return box_sum(product if weight is None else weight * product, size).contiguous() / area
 
     matrix = [[patch_mean(u, v) for v in vectors[: row + 1]] for row, u in enumerate(vectors)]
-    lambdas = [ridge * (matrix[k][k] + _FLAT_ENERGY) for k, ridge in enumerate(ridges.unbind())]
+    lambdas = [ridge * (matrix[k][k] + FLAT_ENERGY) for k, ridge in enumerate(ridges.unbind())]
     absorbed = []
     for k, least in enumerate(lambdas):
         # With parallel directions, rounding can take a pivot below Λ, its true bound.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .. import _options, _weights_file
 from .._kernels.choice import use_reference
-from .._ops.modes import is_readable, without_autocast
+from .._ops.modes import is_readable, plain, unobserved, without_autocast
 from .._ops.pooling import spatial_mean, zero_if_identical
 from . import inputs, mistakes
 from .inputs import DataRange
@@ -124,7 +124,9 @@ class Metric(nn.Module):
         """For subclasses: raise a `ValueError` for a wrong number of channels. By default 1 and 3 pass."""
         if image.shape[-3] != 1 and image.shape[-3] != 3:
             advice = "Permute an H×W×C image with image.movedim(-1, -3)"
-            if not mistakes.has_channels_last(image):
+            if mistakes.has_channels_before_time(image):
+                advice = "If it is N×C×T×H×W, put the channels after time or depth with image.movedim(-4, -3)"
+            elif not mistakes.has_channels_last(image):
                 advice += (
                     ', drop an alpha channel, or use WeberDistance or NLPD(color="channels"), which take '
                     "any number of channels"
@@ -169,6 +171,7 @@ class Metric(nn.Module):
     def _prepare(
         self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, data_range: DataRange = None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
+        prediction, target, mask = plain(prediction), plain(target), plain(mask)
         inputs.check_image("prediction", prediction)
         inputs.check_image("target", target)
         leading = inputs.check_pair(prediction, target)
@@ -181,16 +184,22 @@ class Metric(nn.Module):
         weight = None if mask is None else inputs.to_weight(mask, leading, target)
         # Reading values makes a GPU wait, so it happens once.
         if self._looks_for_mistakes and is_readable(target) and prediction.numel() > 0 and target.numel() > 0:
-            if weight is not None and not weight.isfinite().all():
-                raise ValueError("mask weights must be finite and not negative; got one that is not")
-            inputs.checked_range(data_range)
+            with unobserved():
+                found = self._mistakes(prediction, target, weight, stored, data_range)
             self._looks_for_mistakes = False
-            found = mistakes.of_shapes(prediction, target) + self._likely_mistakes(prediction, target)
-            if found := self._mistakes_of_range(prediction, target, weight, stored, data_range) + found:
+            if found := found + self._likely_mistakes(prediction, target):
                 warnings.warn(f"{type(self).__name__}: {' Also, '.join(found)}", stacklevel=5)
         if weight is not None:
             prediction, target = inputs.hide_unweighted(prediction, target, weight)
         return prediction, target, weight
+
+    def _mistakes(
+        self, y: Tensor, x: Tensor, weight: Tensor | None, stored: Tensor, data_range: DataRange
+    ) -> list[str]:
+        if weight is not None and not weight.isfinite().all():
+            raise ValueError("mask weights must be finite and not negative; got one that is not")
+        inputs.checked_range(data_range)
+        return self._mistakes_of_range(y, x, weight, stored, data_range) + mistakes.of_shapes(y, x)
 
     def _mistakes_of_range(self, *arguments: Any) -> list[str]:
         return mistakes.of_range(*arguments)

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from .. import _options
+from .._kernels import display as kernel
 from .._ops import colour
+from .._ops.colour import DARKEST, LUMINANCE, PQ_LUMINANCE, RESPONSE
 from .base import Metric, Reduction
 from .inputs import DataRange
 from .nlpd import NLPD
 
-_LUMINANCE, _PQ_LUMINANCE = (0.2126, 0.7152, 0.0722), (0.2627, 0.6780, 0.0593)
-_RESPONSE, _DARKEST = 1 / 2.6, 0.005  # a power, and the cd/m² below which it follows its tangent
 _TINY = 1e-15  # keeps the slope of a power finite at 0
 _BAND = [[4, 4, 5, 4, 4], [4, 3, 4, 3, 4], [5, 4, 5, 4, 5], [4, 3, 4, 3, 4], [4, 4, 5, 4, 4]]  # hundredths
 _DISTANCE = NLPD(
@@ -21,6 +21,25 @@ _DISTANCE = NLPD(
     neighbor_weights=[[[weight / 100 for weight in row] for row in _BAND]] * 5
     + [[[float(i == j == 2) for j in range(5)] for i in range(5)]],
 )
+
+
+def light(image: Tensor, transfer: Any, black: float, peak: float) -> Tensor:
+    """In cd/m². Below 0 the curves are mirrored, so that a prediction there is pulled back."""
+    if transfer == "linear":
+        return image
+    if transfer == "pq":
+        return black + image.sign() * colour.pq_to_light(image.abs())
+    if transfer == "srgb":
+        return black + (peak - black) * colour.srgb_to_light(image)
+    return black + (peak - black) * (image * colour.power(image.abs().clamp(min=_TINY), transfer - 1))
+
+
+def response(image: Tensor, transfer: Any, black: float, peak: float) -> Tensor:
+    luminance = light(image, transfer, black, peak)
+    if image.shape[-3] == 3:
+        luminance = colour.mix((PQ_LUMINANCE if transfer == "pq" else LUMINANCE,), luminance)
+    above = luminance.clamp(min=DARKEST)
+    return colour.power(above, RESPONSE) + RESPONSE * DARKEST ** (RESPONSE - 1) * (luminance - above)
 
 
 class DisplayNLPD(Metric):
@@ -71,26 +90,12 @@ class DisplayNLPD(Metric):
         return _DISTANCE.score_images(self._response(prediction), self._response(target), weight)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return _DISTANCE.error_map(self._response(prediction), self._response(target))
+        return _DISTANCE.error_map(
+            *(response(x, self.transfer, self.black, self.peak) for x in (prediction, target))
+        )
 
     def _response(self, image: Tensor) -> Tensor:
-        luminance = self._light(image)
-        if image.shape[-3] == 3:
-            luminance = colour.mix((_PQ_LUMINANCE if self.transfer == "pq" else _LUMINANCE,), luminance)
-        above = luminance.clamp(min=_DARKEST)
-        return colour.power(above, _RESPONSE) + _RESPONSE * _DARKEST ** (_RESPONSE - 1) * (luminance - above)
-
-    def _light(self, image: Tensor) -> Tensor:
-        """Below 0 the curves are mirrored, so that a prediction there is pulled back."""
-        if self.transfer == "linear":
-            return image
-        if self.transfer == "pq":
-            return self.black + image.sign() * colour.pq_to_light(image.abs())
-        if self.transfer == "srgb":
-            relative = colour.srgb_to_light(image)
-        else:
-            relative = image * colour.power(image.abs().clamp(min=_TINY), self.transfer - 1)
-        return self.black + (self.peak - self.black) * relative
+        return kernel.response(response, image, transfer=self.transfer, black=self.black, peak=self.peak)
 
     def _check_range(self, data_range: DataRange) -> None:
         if self.transfer == "linear" and data_range is not None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _options
-from .._ops.modes import is_readable
+from .._ops.modes import is_readable, plain, unobserved
 
 DataRange = float | Tensor | tuple[float | Tensor, float | Tensor] | None
 
@@ -18,7 +18,8 @@ def check_image(name: str, image: object) -> None:
         raise TypeError(f"{name} must be a torch.Tensor; got {type(image).__name__}")
     if image.dtype == torch.bool or image.is_complex():
         raise TypeError(f"{name} must hold floats or integers; got {image.dtype}")
-    if image.dim() < 3 or any(size == 0 for size in image.shape[-3:]):
+    shape = image.shape
+    if len(shape) < 3 or shape[-3] == 0 or shape[-2] == 0 or shape[-1] == 0:
         hint = "; add a channel dimension with image[None]" if image.dim() == 2 else ""
         raise ValueError(
             f"{name} must have shape (*, C, H, W) with C, H, W ≥ 1; got {tuple(image.shape)}{hint}"
@@ -38,6 +39,8 @@ def check_pair(prediction: Tensor, target: Tensor) -> tuple[int, ...]:
         )
     if prediction.device != target.device:
         raise ValueError(f"the images must be on one device; got {prediction.device} and {target.device}")
+    if prediction.dim() == target.dim() and prediction.shape == target.shape:
+        return tuple(target.shape[:-3])
     rank = max(prediction.dim(), target.dim())
     first, second = ((1,) * (rank - x.dim()) + tuple(x.shape[:-3]) for x in (prediction, target))
     if any(a != b and a != 1 and b != 1 for a, b in zip(first, second, strict=True)):
@@ -61,13 +64,15 @@ def checked_range(value: Any, reads: bool = True) -> DataRange:
     if is_pair and len(value) != 2:
         raise ValueError(f"data_range must have 2 entries; got {len(value)}")
     low, high = (
-        end.detach() if isinstance(end, Tensor) else _options.number("data_range", end)
+        plain(end).detach() if isinstance(end, Tensor) else _options.number("data_range", end)
         for end in (value if is_pair else (0, value))
     )
     if not (isinstance(low, Tensor) or isinstance(high, Tensor)):
         is_valid = low < high
-    elif reads and is_readable(width := _as_float(high) - _as_float(low)):
-        is_valid = bool(((width > 0) & width.isfinite()).all())
+    elif reads and all(is_readable(end) for end in (low, high) if isinstance(end, Tensor)):
+        with unobserved():
+            width = _as_float(high) - _as_float(low)
+            is_valid = bool(((width > 0) & width.isfinite()).all())
     else:
         is_valid = True
     if not is_valid:
@@ -101,7 +106,7 @@ def _broadcasts_to(shape: torch.Size, goal: tuple[int, ...]) -> bool:
 def to_unit_range(image: Tensor, data_range: DataRange, dtype: torch.dtype) -> Tensor:
     if data_range is None:
         if image.is_floating_point():
-            return image.to(dtype)
+            return image if image.dtype == dtype else image.to(dtype)
         if image.dtype not in _INTEGER_RANGES:
             raise TypeError(
                 f"{image.dtype} images have no natural range; pass data_range, or use uint8 or uint16"

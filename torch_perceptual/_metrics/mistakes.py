@@ -15,12 +15,21 @@ def has_channels_last(image: Tensor) -> bool:
     return image.shape[-1] <= 4 < min(image.shape[-3:-1])
 
 
+def has_channels_before_time(image: Tensor) -> bool:
+    return image.dim() >= 5 and image.shape[-4] in (1, 3) and image.shape[-3] not in (1, 3)
+
+
 def of_shapes(prediction: Tensor, target: Tensor) -> list[str]:
     found = []
     if has_channels_last(target):
         found.append(
             f"images of shape {tuple(target.shape)} are read as {target.shape[-3]} channels. If they are "
             "H×W×C, permute them with image.movedim(-1, -3)."
+        )
+    elif has_channels_before_time(target) and has_channels_before_time(prediction):
+        found.append(
+            f"images of shape {tuple(target.shape)} are read as {target.shape[-3]} channels. If they are "
+            "N×C×T×H×W, put the channels after time or depth with image.movedim(-4, -3)."
         )
     # With equal ranks, as in (N, 1) against (1, N), all pairs were asked for.
     if prediction.dim() != target.dim() and prediction.numel() == target.numel():

@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _options
 from .._kernels import nlpd as kernel
-from .._ops import colour, learned
+from .._kernels import weights as learned
+from .._kernels.layout import EVERY_NEIGHBOR, Form, neighbors_in_use
+from .._ops import colour
 from .._ops.constants import constant
 from .._ops.filters import convolve
-from .._ops.modes import needs_gradient, without_autocast
+from .._ops.modes import needs_gradient, plain, without_autocast
 from .._ops.pooling import power_mean, root, spatial_mean, with_mean, zero_if_identical
-from .._ops.pyramid import laplacian_pyramid, reduce
+from .._ops.pyramid import enlarge, laplacian_pyramid, reduce
 from . import inputs, presets
 from .base import Metric, Reduction
 from .inputs import DataRange
@@ -36,25 +37,26 @@ def amplitude(z: Tensor, neighbors: Tensor) -> Tensor:
 
 
 def squared_errors(
-    prediction: Tensor,
-    target: Tensor,
-    sigmas: Tensor,
-    neighbors: Tensor,
-    color: str,
-    shared: bool,
-    contrast: float,
+    prediction: Tensor, target: Tensor, sigmas: Tensor, neighbors: Tensor, form: Form
 ) -> list[Tensor]:
     """`d²` for each level, as `(*, planes, h, w)`."""
     errors = []
-    pyramids = bands(prediction, len(sigmas), color), bands(target, len(sigmas), color)
+    pyramids = bands(prediction, len(sigmas), form.color), bands(target, len(sigmas), form.color)
     for y, x, sigma, weights in zip(*pyramids, sigmas.unbind(), neighbors.unbind(), strict=True):
         around_y, around_x = amplitude(y, weights), amplitude(x, weights)
-        if shared:
-            numerator = (y - x).square() + contrast * (around_y - around_x).square()
+        if form.shared:
+            numerator = (y - x).square() + form.contrast * (around_y - around_x).square()
             errors.append(numerator / (sigma + (around_y + around_x) / 2).square())
         else:
             errors.append((y / (sigma + around_y) - x / (sigma + around_x)).square())
     return errors
+
+
+def over_planes(squares: Tensor, chroma_weight: Tensor, color: str) -> Tensor:
+    """The last dimension, combined: luma and the weighted chroma, or all channels alike."""
+    if color != "ycbcr":
+        return squares.mean(-1)
+    return squares[..., 0] + chroma_weight.square() * squares[..., 1:].sum(-1)
 
 
 def distance(
@@ -63,19 +65,19 @@ def distance(
     weight: Tensor | None,
     sigmas: Tensor,
     neighbors: Tensor,
-    plane_weights: Tensor,
-    level_shares: Tensor,
+    chroma_weights: Tensor,
+    level_weights: Tensor,
     *,
-    exponent: float,
-    **form: Any,
+    form: Form,
 ) -> Tensor:
     """Each level's RMS of `d`, then their mean. This is what the kernels compute too."""
     means: list[Tensor] = []
-    for errors in squared_errors(prediction, target, sigmas, neighbors, **form):
+    for errors in squared_errors(prediction, target, sigmas, neighbors, form):
         weight = reduce(weight) if means and weight is not None else weight
         means.append(spatial_mean(errors, weight))
-    levels = root((torch.stack(means, -2) * plane_weights).sum(-1))
-    return zero_if_identical(power_mean(levels, level_shares, exponent), prediction, target)
+    levels = root(over_planes(torch.stack(means, -2), chroma_weights, form.color))
+    score = power_mean(levels, level_weights / level_weights.sum(), form.exponent)
+    return zero_if_identical(score, prediction, target)
 
 
 class NLPD(Metric):
@@ -184,6 +186,7 @@ class NLPD(Metric):
 
     def pyramid(self, image: Tensor) -> list[Tensor]:
         """Each level over its own divisor: one `(*, planes, h, w)` a level, fine to coarse."""
+        image = plain(image)
         inputs.check_image("image", image)
         self.check_channels(image)
         data_range = inputs.range_for_images(self.data_range, tuple(image.shape[:-3]), image)
@@ -195,31 +198,22 @@ class NLPD(Metric):
             return [(z / (sigma + amplitude(z, weights))).contiguous() for z, sigma, weights in levels]
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        planes = target.shape[-3] if self.color in ("ycbcr", "channels") else 1
-        weights = (
-            *self._normalization(target),
-            self._plane_weights(target, planes),
-            self._level_shares(target),
-        )
         return kernel.distance(
-            distance, prediction, target, weight, *weights, exponent=self.level_exponent, **self._form()
+            distance, prediction, target, weight, *self._weights(target), form=self._form()
         )
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        errors = squared_errors(prediction, target, *self._normalization(target), **self._form())
-        rows, columns = (torch.arange(size, device=target.device) for size in target.shape[-2:])
+        (sigmas, neighbors, chroma_weights, level_weights), form = self._weights(target), self._form()
         maps, levels = [], []
-        for planes, weights in zip(
-            errors, self._plane_weights(target, errors[0].shape[-3]).unbind(), strict=True
-        ):
-            square = (planes * weights[:, None, None]).sum(-3)
+        for level, planes in enumerate(squared_errors(prediction, target, sigmas, neighbors, form)):
+            square = over_planes(planes.movedim(-3, -1), chroma_weights[level], form.color)
             levels.append(root(square.mean((-2, -1))))
-            enlarged = square.index_select(-2, rows).index_select(-1, columns)
-            maps.append(with_mean(enlarged, root(levels[-1], 1 / self.level_exponent)))
-            rows, columns = rows // 2, columns // 2
-        shares = self._level_shares(target)
+            maps.append(
+                with_mean(enlarge(square, level, *target.shape[-2:]), root(levels[-1], 1 / form.exponent))
+            )
+        shares = level_weights / level_weights.sum()
         total = (torch.stack(maps, -3) * shares[:, None, None]).sum(-3)
-        score = power_mean(torch.stack(levels, -1), shares, self.level_exponent)
+        score = power_mean(torch.stack(levels, -1), shares, form.exponent)
         return zero_if_identical(with_mean(total, score), prediction, target)
 
     def check_channels(self, image: Tensor) -> None:
@@ -236,12 +230,23 @@ class NLPD(Metric):
 
     # The weights in force: the options, moved by any learned offsets.
 
-    def _form(self) -> dict[str, Any]:
-        return {
-            "color": self.color or "luma",
-            "shared": self.divisor == "shared",
-            "contrast": self.contrast_weight,
-        }
+    def _form(self) -> Form:
+        neighbors = EVERY_NEIGHBOR if self.learnable else neighbors_in_use(self._kernels)
+        shared = self.divisor == "shared"
+        return Form(self.color or "luma", shared, self.contrast_weight, self.level_exponent, neighbors)
+
+    def _weights(self, like: Tensor) -> tuple[Tensor, ...]:
+        """Sigmas, neighbour weights, chroma weights and level weights, each by level."""
+        chroma, levels = self.chroma_weight, self.level_weights or (1.0,) * self.levels
+        each = chroma if isinstance(chroma, tuple) else (chroma,) * self.levels
+        if self.learnable and self.color == "ycbcr":
+            chroma = learned.positive(each, self.chroma_offset.expand(self.levels), like)
+        else:
+            chroma = constant(each, like)
+        weights = (
+            learned.positive(levels, self.level_offsets, like) if self.learnable else constant(levels, like)
+        )
+        return *self._normalization(like), chroma, weights
 
     def _normalization(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Each level's sigma and neighbour weights."""
@@ -256,34 +261,13 @@ class NLPD(Metric):
             * constant(free, like).view(-1, 5, 5),
         )
 
-    def _level_shares(self, like: Tensor) -> Tensor:
-        start = self.level_weights or (1.0,) * self.levels
-        if not self.learnable:
-            return constant(tuple(weight / sum(start) for weight in start), like)
-        weights = learned.positive(start, self.level_offsets, like)
-        return weights / weights.sum()
-
-    def _plane_weights(self, like: Tensor, planes: int) -> Tensor:
-        """`(levels, planes)`."""
-        if self.color != "ycbcr":
-            return constant(((1 / planes,) * planes,) * self.levels, like)
-        if self.learnable:
-            chroma = learned.positive(self.chroma_weight, self.chroma_offset, like).square()
-            return F.pad(chroma.reshape(-1, 1).expand(self.levels, 2), (1, 0), value=1.0)[:, :planes]
-        each = (
-            self.chroma_weight
-            if isinstance(self.chroma_weight, tuple)
-            else (self.chroma_weight,) * self.levels
-        )
-        return constant(tuple((1.0, weight**2, weight**2)[:planes] for weight in each), like)
-
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         if not self.learnable:
             return {}
-        options: dict[str, Any] = {"level_weights": self._level_shares(like) * self.levels}
+        sigmas, neighbors, chroma, levels = self._weights(like)
+        options: dict[str, Any] = {"level_weights": levels / levels.mean()}
         if self.color == "ycbcr":
-            chroma = learned.positive(self.chroma_weight, self.chroma_offset, like)
-            options["chroma_weight"] = chroma if isinstance(self.chroma_weight, tuple) else chroma.item()
+            options["chroma_weight"] = chroma if isinstance(self.chroma_weight, tuple) else chroma[0].item()
         if self.normalize:
-            options["sigmas"], options["neighbor_weights"] = self._normalization(like)
+            options["sigmas"], options["neighbor_weights"] = sigmas, neighbors
         return options

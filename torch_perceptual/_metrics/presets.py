@@ -21,7 +21,6 @@ def _box(weight: float) -> Rows:
     return (_EMPTY, *((0.0, weight, weight, weight, 0.0),) * 3, _EMPTY)
 
 
-# `benchmarks/search.py` chose these.
 SHIPPED: dict[str, dict[str, Any]] = {
     "tuned_v1": {
         "color": "ycbcr",
@@ -39,6 +38,35 @@ SHIPPED: dict[str, dict[str, Any]] = {
         "level_weights": (0.08, 0.33, 0.28, 0.13, 0.2, 0.1),
         "chroma_weight": (0.1, 0.2, 0.2, 0.175, 0.3, 0.5),
         "contrast_weight": 4.8,
+    },
+}
+
+TEXTURE: dict[str, dict[str, Any]] = {
+    "sharp_v1": {
+        **SHIPPED["denoise_v1"],
+        "chroma_weight": (0.3, 0.7, 0.9, 0.8, 0.8, 1.0),
+        "contrast_weight": 10.0,
+        "texture_weight": 1.0,
+        "mse_weight": 10.0,
+        "grid_weight": 3.0,
+        "band_weights": (1.0, 0.5),
+        "band_sigmas": 0.012,
+        "block_power": 2,
+        "level_exponent": 1.0,
+    },
+    # From `benchmarks/agreement/score_v1.py`, rounded to two digits.
+    "score_v1": {
+        **SHIPPED["tuned_v1"],
+        "level_weights": (0.18, 1.6, 1.3, 0.61, 1.6, 0.77),
+        "chroma_weight": (0.049, 0.094, 0.2, 0.38, 2.1, 1.1),
+        "contrast_weight": 0.0,
+        "texture_weight": 1.0,
+        "mse_weight": 0.9,
+        "grid_weight": 0.32,
+        "band_weights": (0.21, 0.47, 0.12),
+        "band_sigmas": 0.005,
+        "block_power": 4,
+        "level_exponent": 2.0,
     },
 }
 

@@ -18,8 +18,10 @@ _LARGEST_LEARNED_EXPONENT = 4.0  # far steeper laws overflow float32 near black
 _SMALLEST_FLOOR = 1e-6
 
 
-def measure_difference(y: Tensor, x: Tensor, exponent: Tensor | float, offset: float, floor: float) -> Tensor:
+def measure_difference(y: Tensor, x: Tensor, exponent: Any, offset: float, floor: float) -> Tensor:
     """`P(y + offset) - P(x + offset)`, where `P' = u ** -exponent`. Below `floor`, P follows its tangent."""
+    if not isinstance(exponent, float):  # one a channel
+        exponent = (exponent if isinstance(exponent, Tensor) else constant(exponent, x))[:, None, None]
     y_above, x_above = y.clamp(min=floor - offset), x.clamp(min=floor - offset)
     below = (y - y_above) - (x - x_above)
     # Working from the ratio makes equal pixels differ by exactly 0.
@@ -41,6 +43,14 @@ def _box_cox(log: Tensor, power: Tensor | float) -> Tensor:
     for coefficient in (power * power / 6, power / 2, 1):
         series = torch.addcmul(near * coefficient, series, log)
     return torch.addcmul(closed, series, log)
+
+
+def mean_errors(
+    y: Tensor, x: Tensor, weight: Tensor | None, exponent: Any, *, p: int, **law: float
+) -> Tensor:
+    """Of each channel. This is what the kernels compute too."""
+    difference = measure_difference(y, x, exponent, **law)
+    return spatial_mean(difference.abs() if p == 1 else difference.square(), weight)
 
 
 class WeberDistance(Metric):
@@ -117,21 +127,26 @@ class WeberDistance(Metric):
                     raise ValueError(f"a learnable exponent must start between 0 and 4; got {exponent!r}")
                 self.exponent_offsets = learned.offsets(len(exponents))
 
+    @property
+    def _has_kernel(self) -> bool:  # type: ignore[override]
+        return self.learnable and self.measure is None
+
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        if self.learnable or self.measure is not None:
-            means = self._mean_errors(prediction, target, weight)
+        inputs, law = (
+            (prediction, target, weight),
+            {"offset": self.offset, "floor": self._floor(), "p": self.p},
+        )
+        if self.measure is not None:
+            means = spatial_mean(self._errors(prediction, target), weight)
         else:
-            law = {"exponent": self.exponent, "offset": self.offset, "floor": self._floor(), "p": self.p}
-            means = kernel.mean_errors(self._mean_errors, prediction, target, weight, **law)
+            exponent = self._exponents(target) if self.learnable else self.exponent
+            means = kernel.mean_errors(mean_errors, *inputs, exponent, **law)
         total = (means * self._weights(target)).sum(-1)
         return total if self.p == 1 else root(total)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         errors = (self._errors(prediction, target) * self._weights(target)[..., None, None]).sum(-3)
         return errors if self.p == 1 else with_mean(errors, root(errors.mean((-2, -1))))
-
-    def _mean_errors(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return spatial_mean(self._errors(prediction, target), weight)
 
     def _errors(self, prediction: Tensor, target: Tensor) -> Tensor:
         """`|P(y) - P(x)|^p`."""
@@ -140,8 +155,7 @@ class WeberDistance(Metric):
             # A bounded measure must not hide an infinite pixel.
             difference = difference + 0 * (prediction - target).detach()
         else:
-            is_one_number = not (self.learnable or isinstance(self.exponent, tuple))
-            exponent = self.exponent if is_one_number else self._exponents(target)[:, None, None]
+            exponent = self._exponents(target) if self.learnable else self.exponent
             difference = measure_difference(prediction, target, exponent, self.offset, self._floor())
         return difference.abs() if self.p == 1 else difference.square()
 
@@ -149,17 +163,12 @@ class WeberDistance(Metric):
         return max(self.offset, _SMALLEST_FLOOR)
 
     def _exponents(self, like: Tensor) -> Tensor:
-        if self.learnable:
-            return learned.non_negative(self.exponent, self.exponent_offsets, like, _LARGEST_LEARNED_EXPONENT)
-        return constant(self.exponent, like)
+        start, offsets = constant(self.exponent, like), self.exponent_offsets.to(like.dtype)
+        return learned.non_negative(start, offsets, _LARGEST_LEARNED_EXPONENT)
 
     def _weights(self, like: Tensor) -> Tensor:
-        start = 1.0 if self.channel_weights is None else self.channel_weights
-        return (
-            learned.non_negative(start, self.weight_offsets, like)
-            if self.learnable
-            else constant(start, like)
-        )
+        start = constant(1.0 if self.channel_weights is None else self.channel_weights, like)
+        return learned.non_negative(start, self.weight_offsets.to(like.dtype)) if self.learnable else start
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         if not self.learnable:

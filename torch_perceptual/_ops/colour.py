@@ -25,6 +25,8 @@ RELATIVE_XYZ = tuple(tuple(value / white for value in row) for row, white in zip
 LAB = ((0.0, 116.0, 0.0), (500.0, -500.0, 0.0), (0.0, 200.0, -200.0))
 SRGB_KNEE, SRGB_SLOPE = 0.04045, 1 / 12.92
 LAB_KNEE, LAB_SLOPE = 0.008856, 7.787
+LUMINANCE, PQ_LUMINANCE = (0.2126, 0.7152, 0.0722), (0.2627, 0.6780, 0.0593)
+RESPONSE, DARKEST = 1 / 2.6, 0.005  # a power of luminance, and the cd/m² below which it follows its tangent
 _PQ_BLACK = 1e-7  # any signal below 7e-7 gives no light
 
 

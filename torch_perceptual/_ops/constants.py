@@ -1,11 +1,12 @@
 """Constants that live outside the modules, so casts and checkpoints never touch them."""
 
 from collections.abc import Hashable
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .modes import is_capturing, unobserved
 
 # Never evicted: entries are tiny, and a captured CUDA graph may hold their addresses.
 _cache: dict[Hashable, Tensor] = {}
@@ -17,19 +18,21 @@ def constant(values: Hashable, like: Tensor) -> Tensor:
         return torch.tensor(_pinned(values), dtype=like.dtype, device=like.device)
     fake_mode = getattr(like, "fake_mode", None)
     key = (values, like.dtype, like.device, fake_mode)
-    if key in _cache:
-        return _cache[key]
+    if (tensor := _cache.get(key)) is not None:
+        return tensor
+    if fake_mode is None and is_capturing(like):
+        return _filled(values, like)
     # Made under inference mode or a transform, the tensor would be useless to later calls.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch(), fake_mode or nullcontext():
+    with torch.inference_mode(False), torch._C._DisableFuncTorch(), fake_mode or unobserved():
         tensor = torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device)
-    # So would a fake one for real inputs, or one in the memory of a CUDA graph that is being captured.
-    if getattr(tensor, "fake_mode", None) is fake_mode and not (fake_mode is None and is_capturing(like)):
-        _cache[key] = tensor
-    return tensor
+    return _cache.setdefault(key, tensor)
 
 
-def is_capturing(like: Tensor) -> bool:
-    return like.is_cuda and torch.cuda.is_current_stream_capturing()
+def _filled(values: Any, like: Tensor) -> Tensor:
+    """With a launch for each number, and no copy from the host."""
+    if not isinstance(values, tuple):
+        return like.new_full((), values)
+    return torch.stack([_filled(value, like) for value in values]) if values else like.new_empty(0)
 
 
 def _pinned(values: Any) -> Any:

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 Rows = tuple[tuple[float, ...], ...]
+Pair = tuple[int, int]
 
 _STRIPS = 8
 
@@ -20,7 +21,7 @@ def _planes_last(image: Tensor) -> Tensor:
     return image.movedim((-2, -1), (0, 1)).reshape(*image.shape[-2:], -1)
 
 
-def convolve(image: Tensor, kernel: Tensor, *, stride: int = 1, padding: tuple[int, int] = (0, 0)) -> Tensor:
+def convolve(image: Tensor, kernel: Tensor, *, stride: Pair = (1, 1), padding: Pair = (0, 0)) -> Tensor:
     """`conv2d` of each plane by itself, with one kernel `(h, w)`, or kernels that broadcast to the planes.
 
     It is always depthwise, which a GPU runs in full float32. Other convolutions get TF32, whose 10 bits
@@ -42,12 +43,12 @@ def convolve(image: Tensor, kernel: Tensor, *, stride: int = 1, padding: tuple[i
     return result.reshape(image.shape[:-2] + result.shape[-2:])
 
 
-def _convolve_in_strips(plane: Tensor, kernel: Tensor, stride: int, padding: tuple[int, int]) -> Tensor:
+def _convolve_in_strips(plane: Tensor, kernel: Tensor, stride: Pair, padding: Pair) -> Tensor:
     """One plane alone is not depthwise, so it is cut into several that overlap."""
     padded = F.pad(plane, (0, 0, padding[0], padding[0]))
-    height = (padded.shape[0] - kernel.shape[0]) // stride + 1
-    step = stride * ((height + _STRIPS - 1) // _STRIPS)
-    within = torch.arange(step - stride + kernel.shape[0], device=plane.device)
+    height = (padded.shape[0] - kernel.shape[0]) // stride[0] + 1
+    step = stride[0] * ((height + _STRIPS - 1) // _STRIPS)
+    within = torch.arange(step - stride[0] + kernel.shape[0], device=plane.device)
     rows = (step * torch.arange(_STRIPS, device=plane.device)[:, None] + within).clamp(
         max=padded.shape[0] - 1
     )

@@ -1,17 +1,25 @@
 """What kind of execution is under way."""
 
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+from torch.utils._python_dispatch import _disable_current_modes
+
+T = TypeVar("T")
+
+# Before 2.12, the compiler answers `is_exporting()` with True whatever it is doing.
+_CAN_ASK_ABOUT_EXPORT = torch.__version__ >= (2, 12)  # type: ignore[operator]
 
 
 def is_transformed() -> bool:
     """Whether `torch.func` or an exporter needs to see plain operations."""
     return (
         torch._C._are_functorch_transforms_active()  # there is no public way to ask
-        or torch.compiler.is_exporting()
+        or (torch.compiler.is_exporting() if _CAN_ASK_ABOUT_EXPORT else torch.compiler._is_exporting_flag)
         or torch.jit.is_tracing()
     )
 
@@ -24,9 +32,34 @@ def needs_gradient(*values: object) -> bool:
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
 
 
+def is_capturing(like: Tensor) -> bool:
+    """Whether a CUDA graph is being recorded, which forbids all traffic with the host."""
+    return like.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def is_readable(tensor: Tensor) -> bool:
-    """Whether Python can look at the values, unlike those of traced, `meta` and fake tensors."""
-    return is_eager() and not tensor.is_meta and not hasattr(tensor.new_empty(0), "fake_mode")
+    """Whether Python may look at the values, unlike those of traced, captured, `meta` and fake tensors."""
+    if not is_eager() or tensor.is_meta or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE):
+        return False
+    return not (is_fake(tensor) or is_capturing(tensor))
+
+
+@contextmanager
+def unobserved() -> Iterator[None]:
+    """For work that only a first call does. Whatever traces or replays a step must not take it for a part."""
+    with _disable_current_modes(), torch._C.DisableTorchFunction(), torch.no_grad():
+        yield
+
+
+def plain(value: T) -> T:
+    """A tensor without a subclass that only carries metadata, as MONAI's and torchvision's do."""
+    kind: Any = type(value)
+    if kind is Tensor or kind is torch.nn.Parameter or not isinstance(value, Tensor):
+        return value
+    if kind.__torch_dispatch__ is not Tensor.__torch_dispatch__:  # it changes what operations do
+        return value
+    with torch._C.DisableTorchFunctionSubclass():
+        return value.view_as(value)  # type: ignore[return-value]
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -1,5 +1,6 @@
 """The Laplacian pyramid, with the borders of the NLPD authors' program."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -29,7 +30,7 @@ def laplacian_pyramid(image: Tensor, levels: int) -> list[Tensor]:
 
 def reduce(fine: Tensor) -> Tensor:
     """Blur, and keep rows and columns 0, 2, 4, ..."""
-    return convolve(mirror(fine, 2), constant(_BLUR, fine), stride=2)
+    return convolve(mirror(fine, 2), constant(_BLUR, fine), stride=(2, 2))
 
 
 def expand(coarse: Tensor, height: int, width: int) -> Tensor:
@@ -40,3 +41,9 @@ def expand(coarse: Tensor, height: int, width: int) -> Tensor:
     kinds = convolve(extended, constant(_SPREAD, coarse))
     fine = F.pixel_shuffle(as_planes(kinds), 2)[..., :height, :width]
     return fine.reshape(*coarse.shape[:-2], height, width)
+
+
+def enlarge(values: Tensor, level: int, height: int, width: int) -> Tensor:
+    """From a level to the image's size, by repeating samples."""
+    rows, columns = (torch.arange(size, device=values.device) // 2**level for size in (height, width))
+    return values.index_select(-2, rows).index_select(-1, columns)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._ops import colour
-from . import cpu, threads
-from .adaptive import FLAT_ENERGY, INTENSITY, SHIFT
-from .cpu import Array, jit, jit_sum
+from ..._ops import colour
+from ..layout import FLAT_ENERGY, INTENSITY, SHIFT
+from . import threads
+from .compiling import Array, add_up, array, jit, jit_sum, kernel
 
 _TASK_PIXELS = 2**14
 _PART_ROWS = 128
@@ -44,8 +44,8 @@ def forward(
     arguments = (
         prediction.numpy(),
         target.numpy(),
-        cpu.array(shares, -1, height, width),
-        cpu.array(given, len(target), -1, 3, height, width),
+        array(shares, -1, height, width),
+        array(given, len(target), -1, 3, height, width),
         np.array(codes, np.int64),
         ridges.numpy(),
         outputs[2].numpy().reshape(-1, 3, height, width),
@@ -69,10 +69,10 @@ def forward(
     threads.run(
         partial(_walk, *arguments), [(*images, part) for images in groups for part in range(parts)], allocate
     )
-    cpu.add_up(sums, *outputs[:2])
+    add_up(sums, *outputs[:2])
 
 
-@cpu.kernel
+@kernel
 def _walk(
     predictions: Array,
     targets: Array,

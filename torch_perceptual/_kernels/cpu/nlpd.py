@@ -4,17 +4,18 @@ The forward pass keeps the gradient of each level's mean square to the predictio
 backward pass scales those and takes them through the pyramid's adjoint.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from .._ops.colour import LUMA, YCBCR, YCBCR_OFFSETS
-from . import cpu, threads
-from .cpu import Array, jit, jit_sum
-from .nlpd import level_sizes
-from .pyramid_numba import ADJOINT, ANALYSIS, level_rows, scratch_size
+from ..._ops.colour import LUMA, YCBCR, YCBCR_OFFSETS
+from ..layout import POOLING_SLOPES, TINY, level_sizes
+from . import threads
+from .compiling import Array, array, jit, jit_sum, kernel
+from .pyramid import ADJOINT, ANALYSIS, level_rows, scratch_size
 
 Phases = list[list[tuple[int, ...]]]
 
@@ -22,6 +23,7 @@ _STRIP = 32  # rows
 _RUN = 1024  # samples
 _TASK_PIXELS = 2**15
 _ZERO, _HALF, _ONE, _TWO = np.array([0, 0.5, 1, 2], np.float32)
+_NO_BANDS = np.empty((0, 0, 0), np.float32)
 # For each plane, the weights of R, G and B and an offset.
 _MIXES = {
     "luma": np.array([[*LUMA, 0]], np.float32),
@@ -31,45 +33,55 @@ _MIXES = {
 
 
 def forward(
-    outputs: tuple[Tensor, Tensor, Tensor],
+    outputs: tuple[Tensor, ...],
     prediction: Tensor,
     target: Tensor,
     shares: Tensor | None,
     sigmas: Tensor,
     neighbors: Tensor,
+    chroma_weights: Tensor,
+    level_weights: Tensor,
     color: str,
     shared: bool,
     contrast: float,
+    exponent: float,
+    in_use: int,
     keeps: bool,
-    learns: bool,
+    learns: int,
+    bands: Array = _NO_BANDS,
 ) -> None:
-    squares, kept, slopes = outputs
-    (count, levels, planes), (channels, height, width) = squares.shape, prediction.shape[1:]
-    layout, phases = _plan(count, planes, height, width, levels)
+    """`bands` gets as many of the finest bands of both images' first plane as it has room for."""
+    scores, scales, kept, slopes = outputs
+    (count, levels, planes), (channels, height, width) = scales.shape, prediction.shape[1:]
+    layout, phases = plan(count, planes, height, width, levels)
     # Each part has sums of its own, so that the order of the threads cannot change a bit.
-    sums = np.zeros((layout[0, 3], count, levels, planes, 1 + slopes.shape[-1]))
+    sums = np.zeros((layout[0, 3], count, levels, planes, 1 + max(learns - POOLING_SLOPES, 0)))
     work = partial(
         _compare,
-        (cpu.array(prediction, count, channels, -1), cpu.array(target, -1, channels, height * width)),
-        cpu.array(shares, -1, layout[-1, 2]),
+        (array(prediction, count, channels, -1), array(target, -1, channels, height * width)),
+        array(shares, -1, layout[-1, 2]),
         _MIXES[color],
         layout,
         sigmas.numpy(),
-        cpu.array(neighbors, levels, 25),
+        array(neighbors, levels, 25),
         (shared, np.float32(contrast)),
         kept.numpy(),
+        bands,
         sums,
     )
     size = (4 * _STRIP + 48) * (width + 4) + 3 * _RUN + 128 + scratch_size(_STRIP + 8, width)
     _run(work, phases, (count, 2 * planes, layout[-1, 2] - height * width), size)
-    cpu.add_up(sums, squares, slopes)
+    weights = chroma_weights.numpy(), level_weights.numpy()
+    _pool(sums, *weights, color == "ycbcr", exponent, scores.numpy(), scales.numpy(), slopes.numpy())
 
 
-def backward(gradient: Tensor, upstream: Tensor, kept: Tensor, shape: list[int], color: str) -> None:
-    (count, levels, planes), (channels, height, width) = upstream.shape, shape
-    layout, phases = _plan(count, planes, height, width, levels)
-    out = cpu.array(gradient, count, channels, -1)
-    work = partial(_synthesize, upstream.numpy(), kept.numpy(), _MIXES[color], layout, out)
+def backward(
+    gradient: Tensor, upstream: Tensor, scales: Tensor, kept: Tensor, shape: Sequence[int], color: str
+) -> None:
+    (count, levels, planes), (channels, height, width) = scales.shape, shape
+    layout, phases = plan(count, planes, height, width, levels)
+    out = array(gradient, count, channels, -1)
+    work = partial(_synthesize, upstream.numpy(), scales.numpy(), kept.numpy(), _MIXES[color], layout, out)
     size = 3 * _STRIP * width + scratch_size(_STRIP, width)
     _run(work, phases[::-1], (count, planes, layout[-1, 2] - height * width), size)
 
@@ -87,7 +99,7 @@ def _run(work: threads.Work, phases: Phases, pyramids: tuple[int, ...], scratch:
 
 
 @lru_cache(maxsize=64)
-def _plan(count: int, planes: int, height: int, width: int, levels: int) -> tuple[Array, Phases]:
+def plan(count: int, planes: int, height: int, width: int, levels: int) -> tuple[Array, Phases]:
     """Each level's height, width, start and number of parts; and the tasks, in phases that must take turns.
 
     A task is a range of images, a range of levels and a part. Large levels are cut into parts, and all
@@ -112,7 +124,7 @@ def _plan(count: int, planes: int, height: int, width: int, levels: int) -> tupl
     return layout, phases
 
 
-@cpu.kernel
+@kernel
 def _compare(
     images: tuple[Array, Array],
     shares: Array,
@@ -122,6 +134,7 @@ def _compare(
     neighbors: Array,
     form: tuple[bool, np.float32],
     kept: Array,
+    bands: Array,
     sums: Array,
     pyramids: Array,
     scratch: Array,
@@ -131,7 +144,7 @@ def _compare(
     last_level: int,
     part: int,
 ) -> None:
-    keeps, learns = kept.shape[2] > 0, sums.shape[4] > 1
+    keeps, learns = kept.shape[2] > 0, sums.shape[4] > 2
     # Blocks hold a strip and four more rows on each side, with two zeros before each row.
     row_size = layout[0, 1] + 4
     block = (_STRIP + 9) * row_size
@@ -174,6 +187,13 @@ def _compare(
                         level_rows(
                             ANALYSIS, source, base, size, inside, _ONE, coarse, strip, out, stride, rest
                         )
+                        for i in range(top, strip[1] if plane == 0 and start < bands.shape[2] else top):
+                            band, copy = (
+                                blocks[side][origin + i * stride :],
+                                bands[n, side, start + i * width :],
+                            )
+                            for j in range(width):
+                                copy[j] = band[j]
                     weights = sigmas[level], taps, count, form
                     outputs = sums[part, n, level, plane], kept[n, plane, start:]
                     # Both bands are made, so `mixed` is free to hold the direct derivatives.
@@ -369,8 +389,8 @@ def _add_signed(direct: Array, band: Array, values: Array, out: Array, width: in
 
 @jit_sum
 def _add_slopes(pull: Array, band: Array, at: int, stride: int, width: int, slopes: Array) -> None:
-    """One run's part of the gradients to the 25 neighbour weights and to sigma."""
-    for i in range(5):
+    """One run's part of the gradients to sigma and, if there is room, to the 25 neighbour weights."""
+    for i in range(5 if len(slopes) > 1 else 0):
         row = band[at + (i - 2) * stride - 2 :]
         s0 = s1 = s2 = s3 = s4 = _ZERO
         for j in range(width):
@@ -380,16 +400,72 @@ def _add_slopes(pull: Array, band: Array, at: int, stride: int, width: int, slop
             s3 += pull[j] * abs(row[j + 3])
             s4 += pull[j] * abs(row[j + 4])
         for column, value in enumerate((s0, s1, s2, s3, s4)):
-            slopes[5 * i + column] += value
+            slopes[1 + 5 * i + column] += value
     total = _ZERO
     for j in range(width):
         total += pull[j]
-    slopes[25] += total
+    slopes[0] += total
 
 
-@cpu.kernel
+@kernel
+def _pool(
+    sums: Array,
+    chroma_weights: Array,
+    level_weights: Array,
+    has_chroma: bool,
+    exponent: float,
+    scores: Array,
+    scales: Array,
+    slopes: Array,
+) -> None:
+    """From the parts' sums to the scores, and to their slopes: `scales` are those to each mean square."""
+    (parts, count, levels, planes, terms), all_weights = sums.shape, 0.0
+    for level in range(levels):
+        all_weights += level_weights[level]
+    for n in range(count):
+        totals, largest, mean = sums[0, n], TINY, 0.0
+        for level in range(levels):
+            chroma = 0.0
+            for plane in range(planes):
+                weight = (
+                    (np.float64(chroma_weights[level]) ** 2 if plane else 1.0) if has_chroma else 1 / planes
+                )
+                for term in range(terms):
+                    for part in range(1, parts):
+                        totals[level, plane, term] += sums[part, n, level, plane, term]
+                    own = totals[level, plane, term]
+                    totals[level, 0, term] = (totals[level, 0, term] if plane else 0.0) + weight * own
+                    chroma += own if has_chroma and plane and not term else 0.0
+                scales[n, level, plane] = weight
+            if slopes.shape[2]:
+                slopes[n, level, 1] = 2 * chroma_weights[level] * chroma
+            largest = max(largest, totals[level, 0, 0])  # keeps high powers from underflowing
+        for level in range(levels):
+            mean += level_weights[level] / all_weights * _power(totals[level, 0, 0] / largest, exponent / 2)
+        scores[n] = score = np.sqrt(largest) * _power(mean, 1 / exponent)
+        for level in range(levels):
+            part = (
+                _power(totals[level, 0, 0] / largest, exponent / 2) * score / max(mean, TINY)
+            )  # r^β score^(1-β)
+            of_square = level_weights[level] / all_weights * part / max(2 * totals[level, 0, 0], TINY)
+            for plane in range(planes):
+                scales[n, level, plane] *= of_square
+            if slopes.shape[2]:
+                slopes[n, level, 0] = (part - score) / (exponent * all_weights)
+                slopes[n, level, 1] *= of_square
+                for term in range(1, terms):
+                    slopes[n, level, 1 + term] = of_square * totals[level, 0, term]
+
+
+@jit
+def _power(value: float, exponent: float) -> float:
+    return np.sqrt(value) if exponent == 0.5 else value if exponent == 1 else value**exponent
+
+
+@kernel
 def _synthesize(
     upstream: Array,
+    scales: Array,
     kept: Array,
     mix: Array,
     layout: Array,
@@ -416,7 +492,7 @@ def _synthesize(
                     else:
                         out = scratch[plane * block :] if len(mix) else gradient[n, plane, top * width :]
                     source, coarse = kept[n, plane, start:], pyramid[plane, coarser[0] : coarser[1]]
-                    scale = upstream[n, level, plane]
+                    scale = upstream[n] * scales[n, level, plane]
                     level_rows(ADJOINT, source, base, size, rows, scale, coarse, rows, out, width, rest)
                 for channel in range(3 if len(mix) and not level else 0):
                     out = gradient[n, channel, top * width :]

@@ -7,12 +7,12 @@ spin for milliseconds, and would take half of the cores from threads of ours.
 
 import ctypes
 import multiprocessing
+import operator
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -47,25 +47,37 @@ def run(work: Work, tasks: Sequence[tuple[int, ...]], allocate: Callable[[], tup
     count = torch.get_num_threads()
     if count == 1 or len(tasks) == 1:
         drain()
-    elif not _may_be_forked() and (parallel := _openmp()):
-        parallel(_call, drain, count, 0)
+    elif not _may_be_forked() and (runtime := _openmp()):
+        with _Team(*runtime, drain, count):
+            drain()  # outside any callback, where Python would drop what a signal's handler raises
     else:
         _in_own_threads(drain, count)
     if errors:
         raise errors[0]
 
 
+class _Team:
+    """Within the block, OpenMP's other threads run `work`.
+
+    Entering and leaving are C functions, so no interrupt can come between them and the block.
+    """
+
+    __enter__: Any = property(operator.attrgetter("start"))
+    __exit__: Any = property(operator.attrgetter("end"))
+
+    def __init__(self, start: Any, end: Any, work: Callable[[], None], count: int) -> None:
+        self.start, self.end = partial(start, _call, work, count), end
+
+
 @cache
 def _openmp() -> Any:
-    """The entry point that the runtimes of GNU, LLVM and Intel share, from the one that torch has loaded."""
+    """The entry points that the runtimes of GNU, LLVM and Intel share, from the one that torch has loaded."""
     with suppress(OSError, AttributeError, StopIteration):
-        library = next(Path(torch.__file__).with_name("lib").glob("libtorch_cpu.*"))
-        parallel = ctypes.CDLL(str(library)).GOMP_parallel
-        parallel.argtypes, parallel.restype = (
-            [_CALLBACK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint],
-            None,
-        )
-        return parallel
+        library = ctypes.CDLL(str(next(Path(torch.__file__).with_name("lib").glob("libtorch_cpu.*"))))
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
+        start.argtypes, start.restype = [_CALLBACK, ctypes.py_object, ctypes.c_uint], None
+        end.argtypes, end.restype = [ctypes.py_object] * 3, None  # it ignores what `with` passes
+        return start, end
     return None
 
 
@@ -75,8 +87,10 @@ def _may_be_forked() -> bool:
 
 
 @cache
-def _helpers(count: int, process: int) -> ThreadPoolExecutor:
+def _helpers(count: int, process: int) -> Any:
     """For each process, since threads do not survive a fork."""
+    from concurrent.futures import ThreadPoolExecutor  # fails once Python is exiting
+
     return ThreadPoolExecutor(count, "torch-perceptual")
 
 

@@ -7,8 +7,8 @@ their code and differ in their table of taps. Planes are flat arrays.
 
 import numpy as np
 
-from .._ops.pyramid import TAPS
-from .cpu import Array, jit
+from ..._ops.pyramid import TAPS
+from .compiling import Array, jit
 
 ANALYSIS, ADJOINT = np.arange(2)  # not Python integers, for each of which Numba would compile again
 _MODEL = 10  # longer axes have the borders of one with 10 or 11 samples

@@ -8,10 +8,22 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .._ops import colour
-from . import gpu
-from .adaptive import FLAT_ENERGY
-from .gpu import BLOCK, kernel, launch, locate, sample
+from ..._ops import colour
+from ..layout import FLAT_ENERGY
+from .launching import (
+    LANES,
+    kernel,
+    launch,
+    locate,
+    offset,
+    on_device,
+    or_unused,
+    put,
+    sample,
+    share_at,
+    tiles,
+    total,
+)
 
 _XYZ, _LAB = tl.constexpr(colour.RELATIVE_XYZ), tl.constexpr(colour.LAB)
 _SRGB_KNEE, _SRGB_SLOPE = tl.constexpr(colour.SRGB_KNEE), tl.constexpr(colour.SRGB_SLOPE)
@@ -32,42 +44,31 @@ def forward(
 ) -> None:
     means, slopes, gradient = outputs
     count, _, height, width = prediction.shape
-    blocks, down, across = gpu.blocks(height * width), min(size // 2, height - 1), min(size // 2, width - 1)
-    mask, programs = (*gpu.or_unused(shares, target), height, width), count * blocks
-
-    def down_columns(planes: Tensor) -> Tensor:
-        sums = planes.new_empty(planes.shape)
-        launch(_column_sums, programs * planes.shape[1], sums, planes, down, height, width)
-        return sums
-
-    products = target.new_empty(count, 7, height, width)
-    launch(_multiply, programs, products, prediction, target, len(target), *mask)
-    products = down_columns(products)
-    pulls, sums = target.new_empty(count, 3, height, width), target.new_empty(programs, 3)
-    launch(_solve, programs, sums, pulls, products, ridges, across, *mask)
-    del products
-    launch(_add_up, 3 * count, means, slopes, sums, blocks)
-    if keeps:
-        launch(
-            _gradient, programs, gradient, down_columns(pulls), across, prediction, target, len(target), *mask
-        )
+    own, down, across = tiles(height, width), min(size // 2, height - 1), min(size // 2, width - 1)
+    mask, programs, new = (*or_unused(shares, target), height, width), count * own, target.new_empty
+    products, columns, sums = new(count, 7, height, width), new(count, 7, height, width), new(programs, 3)
+    with on_device(target):
+        launch(_multiply, programs, products, prediction, target, target.shape[0], *mask)
+        launch(_sum_products, programs, columns, products, down, height, width)
+        pulls = products  # they are no longer needed, and nor will their sums be
+        launch(_solve, programs, sums, pulls, columns, ridges, across, *mask)
+        launch(_add_up, 3 * count, means, slopes, sums, own)
+        if keeps:
+            launch(_sum_pulls, programs, columns, pulls, down, height, width)
+            launch(_gradient, programs, gradient, columns, across, prediction, target, target.shape[0], *mask)
 
 
 @triton.jit
 def _mix(matrix: tl.constexpr, v: tl.tuple) -> tl.tuple:
-    return (
-        matrix[0][0] * v[0] + matrix[0][1] * v[1] + matrix[0][2] * v[2],
-        matrix[1][0] * v[0] + matrix[1][1] * v[1] + matrix[1][2] * v[2],
-        matrix[2][0] * v[0] + matrix[2][1] * v[1] + matrix[2][2] * v[2],
-    )
+    return _dot(v, matrix[0]), _dot(v, matrix[1]), _dot(v, matrix[2])
 
 
 @triton.jit
 def _mix_transposed(matrix: tl.constexpr, v: tl.tuple) -> tl.tuple:
     return (
-        matrix[0][0] * v[0] + matrix[1][0] * v[1] + matrix[2][0] * v[2],
-        matrix[0][1] * v[0] + matrix[1][1] * v[1] + matrix[2][1] * v[2],
-        matrix[0][2] * v[0] + matrix[1][2] * v[1] + matrix[2][2] * v[2],
+        _dot(v, (matrix[0][0], matrix[1][0], matrix[2][0])),
+        _dot(v, (matrix[0][1], matrix[1][1], matrix[2][1])),
+        _dot(v, (matrix[0][2], matrix[1][2], matrix[2][2])),
     )
 
 
@@ -78,7 +79,7 @@ def _times(a: tl.tuple, b: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def _dot(a: tl.tuple, b: tl.tuple) -> tl.tensor:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    return tl.fma(a[0], b[0], tl.fma(a[1], b[1], a[2] * b[2]))
 
 
 @triton.jit
@@ -128,35 +129,36 @@ def _to_lab(change: tl.tuple, decoding: tl.tuple, compression: tl.tuple) -> tl.t
 
 
 @triton.jit
-def _share(
-    shares: tl.tensor,
-    masks: tl.tensor,
-    image: tl.tensor,
+def _line_sums(
+    planes: tl.tensor,
+    count: tl.constexpr,
+    reach: tl.tensor,
+    down: tl.constexpr,
     i: tl.tensor,
     j: tl.tensor,
     h: tl.tensor,
     w: tl.tensor,
-) -> tl.tensor:
-    share = tl.where(i < h, 1.0 / (h * w), 0.0)
-    if masks > 0:
-        share = sample(shares + image % masks * h * w, i, j, h, w)
-    return share
+) -> tl.tuple:
+    """Down the columns or along the rows of `count` planes. One loop serves them all, to find each place once."""
+    sums = (tl.zeros((LANES,), tl.float32),) * count
+    for step in range(-reach, reach + 1):
+        added = ()
+        for k in tl.static_range(count):
+            added += (
+                sums[k] + sample(planes + offset(h * w, k), i + step * down, j + step * (1 - down), h, w),
+            )
+        sums = added
+    return sums
 
 
 @triton.jit
-def _row_sum(
-    planes: tl.tensor,
-    plane: tl.tensor,
-    reach: tl.tensor,
-    i: tl.tensor,
-    j: tl.tensor,
-    h: tl.tensor,
-    w: tl.tensor,
-) -> tl.tensor:
-    result = tl.full((BLOCK,), 0, tl.float32)
-    for across in range(-reach, reach + 1):
-        result += sample(planes + plane * h * w, i, j + across, h, w)
-    return result
+def _column_sums(
+    out: tl.tensor, planes: tl.tensor, count: tl.constexpr, reach: tl.tensor, h: tl.tensor, w: tl.tensor
+) -> None:
+    image, i, j = locate(h, w)
+    sums = _line_sums(planes + offset(count * image, h * w), count, reach, 1, i, j, h, w)
+    for k in tl.static_range(count):
+        put(out + offset(count * image + k, h * w), sums[k], i, j, h, w)
 
 
 @kernel
@@ -171,29 +173,30 @@ def _multiply(
     w: tl.int32,
 ) -> None:
     """The lower triangle of the three vectors' weighted dot products, and then the weight itself."""
-    image, index, i, j = locate(h, w)
-    images = prediction + 3 * image * h * w, target + image % targets * 3 * h * w
+    image, i, j = locate(h, w)
+    images = prediction + offset(3 * image, h * w), target + offset(image % targets * 3, h * w)
     a, b, e, decoding, compression = _vectors(images[0], images[1], i, j, h, w)
     vectors = (
         _to_lab(a, decoding, compression),
         _to_lab(b, decoding, compression),
         _to_lab(e, decoding, compression),
     )
-    share = _share(shares, masks, image, i, j, h, w)
+    share = share_at(shares, masks, image, h * w, i, j, h, w)
     for row in tl.static_range(3):
         for column in tl.static_range(row + 1):
             plane = 7 * image + row * (row + 1) // 2 + column
-            tl.store(out + plane * h * w + index, share * _dot(vectors[row], vectors[column]), i < h)
-    tl.store(out + (7 * image + 6) * h * w + index, share, i < h)
+            put(out + offset(plane, h * w), share * _dot(vectors[row], vectors[column]), i, j, h, w)
+    put(out + offset(7 * image + 6, h * w), share, i, j, h, w)
 
 
 @kernel
-def _column_sums(out: tl.tensor, planes: tl.tensor, reach: tl.int32, h: tl.int32, w: tl.int32) -> None:
-    plane, index, i, j = locate(h, w)
-    result = tl.full((BLOCK,), 0, tl.float32)
-    for down in range(-reach, reach + 1):
-        result += sample(planes + plane * h * w, i + down, j, h, w)
-    tl.store(out + plane * h * w + index, result, i < h)
+def _sum_products(out: tl.tensor, planes: tl.tensor, reach: tl.int32, h: tl.int32, w: tl.int32) -> None:
+    _column_sums(out, planes, 7, reach, h, w)
+
+
+@kernel
+def _sum_pulls(out: tl.tensor, planes: tl.tensor, reach: tl.int32, h: tl.int32, w: tl.int32) -> None:
+    _column_sums(out, planes, 3, reach, h, w)
 
 
 @kernel
@@ -208,16 +211,12 @@ def _solve(
     h: tl.int32,
     w: tl.int32,
 ) -> None:
-    """A block's distortion and its gradients to the ridges, and each vector's pull on the error."""
-    image, index, i, j = locate(h, w)
-    area = _row_sum(columns, 7 * image + 6, reach, i, j, h, w)
-    area = tl.where(area == 0, 1.0, area)
-    g00 = tl.div_rn(_row_sum(columns, 7 * image, reach, i, j, h, w), area)
-    g10 = tl.div_rn(_row_sum(columns, 7 * image + 1, reach, i, j, h, w), area)
-    g11 = tl.div_rn(_row_sum(columns, 7 * image + 2, reach, i, j, h, w), area)
-    b0 = tl.div_rn(_row_sum(columns, 7 * image + 3, reach, i, j, h, w), area)
-    b1 = tl.div_rn(_row_sum(columns, 7 * image + 4, reach, i, j, h, w), area)
-    errors = tl.div_rn(_row_sum(columns, 7 * image + 5, reach, i, j, h, w), area)
+    """A tile's distortion and its gradients to the ridges, and each vector's pull on the error."""
+    image, i, j = locate(h, w)
+    patch = _line_sums(columns + offset(7 * image, h * w), 7, reach, 0, i, j, h, w)
+    area = tl.where(patch[6] == 0, 1.0, patch[6])
+    g00, g10, g11 = tl.div_rn(patch[0], area), tl.div_rn(patch[1], area), tl.div_rn(patch[2], area)
+    b0, b1, errors = tl.div_rn(patch[3], area), tl.div_rn(patch[4], area), tl.div_rn(patch[5], area)
 
     energy0, energy1 = g00 + _FLAT_ENERGY, g11 + _FLAT_ENERGY
     pivot0 = g00 + tl.load(ridges) * energy0
@@ -226,20 +225,20 @@ def _solve(
     c0 = (b0 - g10 * c1) / pivot0
     residual = errors - b0 / pivot0 * b0 - c1 * b1
 
-    share, out = _share(shares, masks, image, i, j, h, w), sums + 3 * tl.program_id(0).to(tl.int64)
+    share, out = share_at(shares, masks, image, h * w, i, j, h, w), sums + 3 * tl.program_id(0).to(tl.int64)
     tl.store(out, tl.sum(share * tl.where(residual < 0, 0.0, residual)))
     tl.store(out + 1, tl.sum(share * c0 * c0 * energy0))
     tl.store(out + 2, tl.sum(share * c1 * c1 * energy1))
     of_error = 2 * tl.div_rn(share, area)
-    tl.store(pulls + 3 * image * h * w + index, -c0 * of_error, i < h)
-    tl.store(pulls + (3 * image + 1) * h * w + index, -c1 * of_error, i < h)
-    tl.store(pulls + (3 * image + 2) * h * w + index, of_error, i < h)
+    put(pulls + offset(3 * image, h * w), -c0 * of_error, i, j, h, w)
+    put(pulls + offset(3 * image + 1, h * w), -c1 * of_error, i, j, h, w)
+    put(pulls + offset(3 * image + 2, h * w), of_error, i, j, h, w)
 
 
 @kernel
-def _add_up(means: tl.tensor, slopes: tl.tensor, sums: tl.tensor, blocks: tl.int32) -> None:
+def _add_up(means: tl.tensor, slopes: tl.tensor, sums: tl.tensor, count: tl.int32) -> None:
     image, term = (tl.program_id(0) // 3).to(tl.int64), tl.program_id(0) % 3
-    value = gpu.total(sums + 3 * image * blocks + term, blocks, 3)
+    value = total(sums + 3 * image * count + term, count, 3)
     if term == 0:
         tl.store(means + image, value)
     else:
@@ -259,17 +258,13 @@ def _gradient(
     h: tl.int32,
     w: tl.int32,
 ) -> None:
-    image, index, i, j = locate(h, w)
-    pulls = (
-        _row_sum(columns, 3 * image, reach, i, j, h, w),
-        _row_sum(columns, 3 * image + 1, reach, i, j, h, w),
-        _row_sum(columns, 3 * image + 2, reach, i, j, h, w),
-    )
-    images = prediction + 3 * image * h * w, target + image % targets * 3 * h * w
+    image, i, j = locate(h, w)
+    pulls = _line_sums(columns + offset(3 * image, h * w), 3, reach, 0, i, j, h, w)
+    images = prediction + offset(3 * image, h * w), target + offset(image % targets * 3, h * w)
     a, b, e, decoding, compression = _vectors(images[0], images[1], i, j, h, w)
     change = _dot(pulls, (a[0], b[0], e[0])), _dot(pulls, (a[1], b[1], e[1])), _dot(pulls, (a[2], b[2], e[2]))
     in_lab = _to_lab(change, decoding, compression)
     gradient = _times(decoding, _mix_transposed(_XYZ, _times(compression, _mix_transposed(_LAB, in_lab))))
-    share = _share(shares, masks, image, i, j, h, w)
+    share = share_at(shares, masks, image, h * w, i, j, h, w)
     for channel in tl.static_range(3):
-        tl.store(out + (3 * image + channel) * h * w + index, share * gradient[channel], i < h)
+        put(out + offset(3 * image + channel, h * w), share * gradient[channel], i, j, h, w)

@@ -1,0 +1,118 @@
+"""How the CPU kernels are compiled and kept, and how tensors reach them."""
+
+import logging
+import threading
+import zlib
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+from numba.core.registry import cpu_target
+from torch import Tensor
+
+from ... import __version__
+
+log = logging.getLogger(__name__)
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
+Array = np.ndarray[Any, np.dtype[Any]]
+
+# The kernels allocate nothing, so their views need no reference counts, which are slow to compile and to run.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+# No flag may drop NaNs, or round the two images differently. Only sums may be reordered.
+jit: Callable[[Any], Any] = numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, **_OPTIONS)
+jit_sum: Callable[[Any], Any] = numba.njit(
+    fastmath={"contract", "reassoc", "nsz"}, no_cpython_wrapper=True, **_OPTIONS
+)
+jit_inline: Callable[[Any], Any] = numba.njit(
+    fastmath={"contract"}, no_cpython_wrapper=True, forceinline=True, **_OPTIONS
+)
+
+_turn = threading.Lock()
+
+
+def kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """An entry point, kept on disk beside the package or else in the user's cache folder."""
+    function.__qualname__ += f"_{_digest()}"
+    ready: list[Any] = []
+
+    def call(*arguments: Any) -> None:
+        if not ready:
+            with _turn:
+                if not ready:
+                    ready.append(_prepared(function, tuple(map(numba.typeof, arguments))))
+        ready[0](*arguments)
+
+    return call
+
+
+def _prepared(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
+    def new(**caching: bool) -> Any:
+        return numba.njit(nogil=True, fastmath={"contract"}, **caching, **_OPTIONS)(function)
+
+    try:
+        first = new(cache=True)
+        try:
+            first.compile(signature)
+        except Exception:  # a damaged cache fails in many ways; any other cause will show again
+            first.recompile()  # empties it
+            first.compile(signature)
+    except (RuntimeError, OSError):
+        log.warning("found no writable folder to keep compiled kernels in; set NUMBA_CACHE_DIR to one")
+        return new()
+    # What is kept was optimized once more, and rounds otherwise. Run that, as all later processes will.
+    return new(cache=True) if first.stats.cache_misses else first
+
+
+@cache
+def _digest() -> str:
+    """Of all that the code depends on. Numba notices only changes to the function's own file.
+
+    Machines that share a folder then write to different files, so none can be handed another's code.
+    """
+    package = resources.files(__name__.rsplit(".", 3)[0])
+    names = "_kernels/layout.py", "_ops/blocks.py", "_ops/colour.py", "_ops/pyramid.py"
+    sources = [*sorted(package.joinpath("_kernels/cpu").iterdir(), key=str), *map(package.joinpath, names)]
+    texts = [file.read_bytes() for file in sources if file.name.endswith(".py") and file.is_file()]
+    machine = __version__, numba.__version__, cpu_target.target_context.codegen().magic_tuple()
+    return f"{zlib.crc32(b''.join([repr(machine).encode(), *texts])):08x}"
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: Any) -> None:
+        function = started.data["dispatcher"]
+        if function.py_func.__module__.startswith(f"{__package__}.") and function.targetoptions.get("nogil"):
+            _announce(function.py_func.__module__.rpartition(".")[2])
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+@cache
+def _announce(metric: str) -> None:
+    log.warning(
+        "compiling the %s kernel for this processor; that takes seconds, and is kept for later runs", metric
+    )
+
+
+event.register("numba:compile", _Announcer())
+
+
+def array(tensor: Tensor | None, *shape: int) -> Array:
+    """A view, or an empty array for `None`: one type for both means one compilation."""
+    return np.empty((0,) * len(shape), np.float32) if tensor is None else tensor.numpy().reshape(shape)
+
+
+def add_up(parts: Array, values: Tensor, slopes: Tensor) -> None:
+    """Sum over the first axis. The last holds a value, then its gradients to the weights."""
+    with np.errstate(all="ignore"):
+        totals = parts.sum(0)
+        values.numpy()[:] = totals[..., 0]
+        slopes.numpy()[:] = totals[..., 1:].reshape(slopes.shape)

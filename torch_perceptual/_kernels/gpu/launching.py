@@ -1,0 +1,109 @@
+"""What the GPU kernels share.
+
+A program computes one tile of one plane, and reads nothing that another program of its launch writes. So
+nothing needs an atomic, and results repeat bit for bit. Offsets to a plane have 64 bits, and those within it 32.
+"""
+
+import inspect
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+# With four warps, a thread has four samples of one column, and works out its place once for them all.
+ROWS, COLUMNS, LANES = tl.constexpr(16), tl.constexpr(32), tl.constexpr(512)
+# Only where `tl.fma` asks for it may the compiler fuse, so it cannot round the two images differently.
+OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
+
+
+def kernel(function: Any) -> Any:
+    """An entry point. It is compiled once for all sizes and addresses, so the probe covers every call."""
+    return triton.jit(function, do_not_specialize=list(inspect.signature(function).parameters))
+
+
+def on_device(tensor: Tensor) -> Any:
+    """Triton launches on the current device and its current stream, wherever the tensors are."""
+    return torch.cuda.device(tensor.device) if tensor.is_cuda else nullcontext()
+
+
+def launch(function: Any, programs: int, *arguments: Any) -> None:
+    """On the first axis of the grid, the only one that takes over 65,535 programs."""
+    function.run(*arguments, grid=(programs,), warmup=False, **OPTIONS)
+
+
+def tiles(height: int, width: int) -> int:
+    return -(-height // ROWS.value) * -(-width // COLUMNS.value)
+
+
+def or_unused(tensor: Tensor | None, other: Tensor) -> tuple[Tensor, int]:
+    """A pointer and the number of images behind it. Kernels never follow one with none."""
+    return (other, 0) if tensor is None or not tensor.numel() else (tensor, tensor.shape[0])
+
+
+@triton.jit
+def tile_count(h: tl.tensor, w: tl.tensor) -> tl.tensor:
+    return (h + ROWS - 1) // ROWS * ((w + COLUMNS - 1) // COLUMNS)
+
+
+@triton.jit
+def place(tile: tl.tensor, w: tl.tensor) -> tl.tuple:
+    """The rows and columns of a tile's samples."""
+    across, lane = (w + COLUMNS - 1) // COLUMNS, tl.arange(0, LANES)
+    return tile // across * ROWS + lane // COLUMNS, tile % across * COLUMNS + lane % COLUMNS
+
+
+@triton.jit
+def locate(h: tl.tensor, w: tl.tensor) -> tl.tuple:
+    """This program's plane, rows and columns, for planes of one size."""
+    count = tile_count(h, w)
+    i, j = place(tl.program_id(0) % count, w)
+    return tl.program_id(0) // count, i, j
+
+
+@triton.jit
+def offset(index: tl.tensor, length: tl.tensor) -> tl.tensor:
+    return index.to(tl.int64) * length
+
+
+@triton.jit
+def sample(plane: tl.tensor, i: tl.tensor, j: tl.tensor, h: tl.tensor, w: tl.tensor) -> tl.tensor:
+    """0 beyond the border. Without a sign, what lies before it is large too."""
+    is_inside = (i.to(tl.uint32) < h.to(tl.uint32)) & (j.to(tl.uint32) < w.to(tl.uint32))
+    return tl.load(plane + (i * w + j), is_inside, other=0.0)
+
+
+@triton.jit
+def put(plane: tl.tensor, values: tl.tensor, i: tl.tensor, j: tl.tensor, h: tl.tensor, w: tl.tensor) -> None:
+    tl.store(plane + (i * w + j), values, (i < h) & (j < w))
+
+
+@triton.jit
+def share_at(
+    shares: tl.tensor,
+    masks: tl.tensor,
+    image: tl.tensor,
+    length: tl.tensor,
+    i: tl.tensor,
+    j: tl.tensor,
+    h: tl.tensor,
+    w: tl.tensor,
+) -> tl.tensor:
+    """What samples count in their plane's mean. `shares` holds `length` of them for each mask."""
+    if masks > 0:
+        share = sample(shares + offset(image % masks, length), i, j, h, w)
+    else:
+        share = tl.where((i >= 0) & (i < h) & (j >= 0) & (j < w), 1.0 / (h * w), 0.0)
+    return share
+
+
+@triton.jit
+def total(values: tl.tensor, count: tl.tensor, stride: tl.tensor) -> tl.tensor:
+    """The sum of `count` values, always in the same order."""
+    sums = tl.full((LANES,), 0, tl.float32)
+    for start in range(0, count, LANES):
+        index = start + tl.arange(0, LANES)
+        sums += tl.load(values + index * stride, index < count, other=0.0)
+    return tl.sum(sums)
