@@ -62,10 +62,14 @@ class MeanScore(torchmetrics.Metric):
         self.add_state("tag", torch.tensor(next(_tags), device=self.count.device), dist_reduce_fx="max")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Any = "") -> Any:
-        """Casting the model moves the sum, but leaves it all its digits."""
-        total = self.total
+        """Casting moves the states, but leaves them all their digits."""
+        total, whole = self.total, {name: getattr(self, name) for name in ("count", "tag")}
         super()._apply(fn, exclude_state)
-        self.total = _widened(total, self.count.device)
+        device = self.count.device
+        self.total = _widened(total, device)
+        for name, value in whole.items():
+            setattr(self, name, _widened(value, device).long())
+            self._defaults[name] = _widened(value if name == "tag" else 0 * value, device).long()
         self._defaults["total"] = torch.zeros_like(self.total)
         return self
 

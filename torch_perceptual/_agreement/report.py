@@ -11,8 +11,9 @@ import torch
 
 from .. import _options
 from .._atomic import check_writable, replacing
+from .._files.database import Database
 from .._files.pairs import Pair
-from .._files.ratings import Database, read_ratings
+from .._files.ratings import read_ratings
 from .._options import PathLike
 from .._scoring.batching import default_batch_pixels, score_in_batches
 from .._scoring.choices import Column, Metrics, named_metrics, pick_device, readings_of
@@ -39,9 +40,10 @@ def correlate(
     """How well each metric agrees with people. Positive means that worse scores go with worse ratings.
 
     Args:
-        ratings: The folder of TID2008, TID2013, KADID-10k or LIVE, or a CSV with the columns
-            `distorted`, `reference`, `mos` or `dmos`, and optionally `distortion` and `group`. With
-            groups, each figure is found within every group, and then averaged.
+        ratings: The folder of TID2008, TID2013, KADID-10k, LIVE, PIPAL or BAPPS, or a CSV. Its columns
+            are `distorted`, `reference`, `mos` or `dmos`, and optionally `distortion` and `group`; with
+            groups, each figure is found within every group, and then averaged. For votes between two
+            images, they are `reference`, `a`, `b` and `share_preferring_b`.
         metrics: As for `score`.
         output: A file for the report, as JSON.
         plot: A file for a scatter plot with the fitted curves.
@@ -55,7 +57,8 @@ def correlate(
         For each metric: `pearson`, `pearson_fitted`, `rmse_fitted`, `spearman` and `kendall`; the
         same under `intervals` and, for each type, under `by_distortion`; the `logistic` curve, or
         with groups `by_group`; the numbers of `pairs` and `scenes`; and the name of the file of
-        `ratings`. A figure that is undefined is `None`.
+        `ratings`. A figure that is undefined is `None`. Votes give `two_afc` in place of those five,
+        with the `baselines` of always choosing one side or the majority's; PIPAL gives all six.
     """
     _options.integer("resamples", resamples, at_least=0)
     _options.integer("seed", seed, at_least=0)
@@ -72,14 +75,18 @@ def correlate(
         database.pairs, with_rounded_luma(scorers) if round_luma else scorers, chosen, progress
     )
     scores = {name: _finite(name, values) for name, values in scores.items()}
-    if all(np.ptp(values) == 0 for values in scores.values()):
+    if not database.are_votes and all(np.ptp(values) == 0 for values in scores.values()):
         raise ValueError(
             f"the scores of {', '.join(scores)} are constant, so they cannot correlate with anything"
         )
-    report = {
-        name: _report(name, values, scorers[name].higher_is_better, database, resamples, seed)
-        for name, values in scores.items()
-    }
+    report = {}
+    for name, values in scores.items():
+        arguments = values, scorers[name].higher_is_better, database, resamples, seed
+        report[name] = _with_votes({} if database.are_votes else _report(name, *arguments), *arguments) | {
+            "pairs": len(values),
+            "scenes": len(set(database.scenes)),
+            "ratings": database.source,
+        }
     if output is not None:
         with replacing(Path(output)) as temporary:
             temporary.write_text(json.dumps(report, indent=1) + "\n", encoding="utf-8")
@@ -187,7 +194,38 @@ def _report(
             if database.groups
             else {"logistic": as_given(curves[""])}
         ),
-        "pairs": len(scores),
-        "scenes": len(set(database.scenes)),
-        "ratings": database.source,
+    }
+
+
+def _with_votes(
+    report: dict[str, Any],
+    scores: np.ndarray,
+    higher_is_better: bool,
+    database: Database,
+    resamples: int,
+    seed: int,
+) -> dict[str, Any]:
+    if (votes := database.votes()) is None or not len(votes[2]):
+        return report
+    (a, b, shares), distances = votes, -scores if higher_is_better else scores
+    matched = statistics.matched_shares(distances[a], distances[b], shares)
+    types = (
+        np.array(database.distortions, dtype=str)[a]
+        if database.are_votes and database.distortions
+        else np.array([])
+    )
+    kinds = {str(kind): types == kind for kind in np.unique(types) if kind}
+    return {
+        "by_distortion": {
+            kind: {"two_afc": float(matched[rows].mean()), "votes": int(rows.sum())}
+            for kind, rows in kinds.items()
+        },
+        **report,
+        "two_afc": float(matched.mean()),
+        "intervals": {
+            **report.get("intervals", {}),
+            "two_afc": statistics.mean_interval(matched, database.scenes[a], resamples, seed),
+        },
+        "baselines": statistics.baselines(shares),
+        "votes": len(shares),
     }

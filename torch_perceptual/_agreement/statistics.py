@@ -61,6 +61,30 @@ def spearman(first: np.ndarray, second: np.ndarray) -> float:
     return pearson(stats.rankdata(first), stats.rankdata(second))
 
 
+def matched_shares(of_a: np.ndarray, of_b: np.ndarray, preferring_b: np.ndarray) -> np.ndarray:
+    """For each vote, the share of people who chose the image with the lower score. A tie counts half."""
+    return 0.5 + np.sign(of_a - of_b) * (preferring_b - 0.5)
+
+
+def baselines(preferring_b: np.ndarray) -> dict[str, float]:
+    """What `two_afc` would be without a look at the images, and the most that it can be."""
+    shares = {
+        "always_a": 1 - preferring_b,
+        "always_b": preferring_b,
+        "majority": np.maximum(preferring_b, 1 - preferring_b),
+    }
+    return {name: float(values.mean()) for name, values in shares.items()}
+
+
+def mean_interval(values: np.ndarray, scenes: np.ndarray, resamples: int, seed: int) -> list[float] | None:
+    """As `intervals` for a plain mean, which is quick for any number of scenes."""
+    scenes = np.unique(scenes, return_inverse=True)[1]
+    totals, counts, generator = np.bincount(scenes, values), np.bincount(scenes), np.random.default_rng(seed)
+    draws = (generator.integers(len(counts), size=len(counts)) for _ in range(resamples))
+    means = [totals[draw].sum() / counts[draw].sum() for draw in draws]
+    return np.quantile(means, [0.025, 0.975]).tolist() if means and len(counts) > 1 else None
+
+
 def statistics(scores: np.ndarray, badness: np.ndarray, curve: Logistic | None) -> Statistics:
     """Positive if larger scores go with worse ratings, and `None` where undefined."""
     values = dict.fromkeys(STATISTICS, np.nan)

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -33,7 +33,7 @@ Examples:
 )
 
 _METRIC_HELP = (
-    "nlpd (the default), adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, rmse, psnr, "
+    "nlpd (the default), texture-nlpd, adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, rmse, psnr, "
     "a name with options such as nlpd:preset=tuned_v1 or psnr:color=y, or a saved .json. Repeat it for more."
 )
 Metrics = Annotated[list[str] | None, Option("--metric", "-m", help=_METRIC_HELP)]
@@ -69,6 +69,16 @@ def _reporting(if_interrupted: str = "interrupted") -> Iterator[None]:
         raise typer.Exit(1)
 
 
+def _off_the_pipe(function: Any) -> Any:
+    """Some decoders print their warnings, which must not land among the data."""
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        with redirect_stdout(sys.stderr):
+            return function(*arguments, **options)
+
+    return call
+
+
 def _range(text: str) -> Any:
     try:
         ends = [float(end) for end in text.strip("[]()").split(",")]
@@ -101,6 +111,7 @@ def score(
         bool,
         Option("--crop-to-common", help="Cut a pair of different sizes to the top left part that both have."),
     ] = False,
+    resize: Annotated[bool, Option("--resize", help="Scale a prediction to its target's size.")] = False,
     data_range: Annotated[
         str | None,
         Option(metavar="[BLACK,]WHITE", help="Stored values, such as 1023 for 10 bits in a 16-bit file."),
@@ -117,6 +128,11 @@ def score(
     ] = None,
     size: Annotated[str | None, Option(metavar="WxH", help="Of raw .yuv video.")] = None,
     pixel_format: Annotated[str, Option(help="Of raw .yuv video, by FFmpeg's name.")] = "yuv420p",
+    matrix: Annotated[str | None, Option(help="Of untagged video: bt601, bt709 or bt2020.")] = None,
+    video_range: Annotated[str | None, Option("--range", help="Of untagged video: limited or full.")] = None,
+    frame_offset: Annotated[
+        int, Option(metavar="N", help="Pair the prediction's frame k with the target's k + N.")
+    ] = 0,
     round_luma: RoundLuma = False,
     max_pixels: MaxPixels = MAX_PIXELS,
     batch_pixels: Annotated[int | None, Option(min=1, help="The most pixels in a batch.")] = None,
@@ -140,7 +156,7 @@ def score(
         from . import summaries
 
         names = list(dict.fromkeys(metric or ["nlpd"]))
-        rows = tp.score(
+        rows = _off_the_pipe(tp.score)(
             prediction,
             target,
             names,
@@ -156,6 +172,10 @@ def score(
             nits=nits,
             size=size,
             pixel_format=pixel_format,
+            matrix=matrix,
+            video_range=video_range,
+            frame_offset=frame_offset,
+            resize=resize,
             distributed=True,
             round_luma=round_luma,
             max_pixels=max_pixels,
@@ -170,7 +190,7 @@ def score(
 
 @app.command()
 def correlate(
-    ratings: Annotated[Path, Argument(help="A TID2008, TID2013, KADID-10k or LIVE folder, or a CSV.")],
+    ratings: Annotated[Path, Argument(help="A TID, KADID-10k, LIVE, PIPAL or BAPPS folder, or a CSV.")],
     metric: Metrics = None,
     output: Annotated[Path | None, Option("--output", "-o", help="A JSON file for the report.")] = None,
     plot: Annotated[Path | None, Option(help="A .png, .svg or .pdf file for a scatter plot.")] = None,
@@ -183,7 +203,8 @@ def correlate(
 
     A CSV has the columns distorted, reference, and mos (higher is better) or dmos (higher is
     worse), with paths relative to the file. With a column group, ratings compare only within a
-    group. Without -o, a pipe gets the JSON.
+    group. Votes between two images have the columns reference, a, b and share_preferring_b.
+    Without -o, a pipe gets the JSON.
 
     \b
     Examples:
@@ -193,7 +214,7 @@ def correlate(
     with _reporting():
         from . import summaries
 
-        report = tp.correlate(
+        report = _off_the_pipe(tp.correlate)(
             ratings,
             list(dict.fromkeys(metric or ["nlpd"])),
             output=output,
@@ -234,23 +255,25 @@ def fit(
 def tune(
     ratings: Annotated[list[Path], Argument(help="One or more databases, as for correlate.")],
     output: Weights,
-    metric: Annotated[str, Option("--metric", "-m", help="nlpd, adaptive or weber, as for score.")] = "nlpd",
+    metric: Annotated[
+        str, Option("--metric", "-m", help="nlpd, texture-nlpd, adaptive or weber, as for score.")
+    ] = "nlpd",
     strength: Annotated[float | None, Option(help="Pull to the start. By default cross-validated.")] = None,
     folds: Annotated[int, Option(min=2, help="Parts into which the scenes are split.")] = 5,
     seed: Seed = 0,
     device: Device = None,
 ) -> None:
-    """Fine-tune a metric on human ratings, and validate it on other scenes.
+    """Fine-tune a metric on human ratings and votes, and validate it on other scenes.
 
     \b
     Example:
       torch-perceptual tune tid2013/ ratings.csv -m nlpd:color=ycbcr -o weights.json
     """
     with _reporting():
+        from .._fitting.from_ratings import tune_in_full
         from . import summaries
 
-        options: dict[str, Any] = {"strength": strength, "folds": folds, "seed": seed, "device": device}
-        summaries.show_tuning(tp.tune(ratings, metric, output=output, progress=True, **options))
+        summaries.show_tuning(*tune_in_full(ratings, metric, output, strength, folds, seed, device, True))
 
 
 @app.command()

@@ -46,11 +46,18 @@ def show_scores(rows: list[Row], metrics: list[str], to_pipe: bool) -> None:
     is_video = bool(rows) and "frame" in rows[0]
 
     def summarize(title: str, unit: str, rows: list[Row]) -> None:
-        summary = []
+        summary: list[list[object]] = []
+        identical = 0
         for name in metrics:
             values = sorted((row[name] for row in rows), reverse=signs[name] < 0)
             summary.append([name, statistics.fmean(values), statistics.median(values), values[0], values[-1]])
-        title += f"{len(rows)} {unit}{'s' * (len(rows) > 1)} scored; {direction}"
+            if name in higher:  # PSNR. As FFmpeg pools it: that of the mean squared error
+                identical, mse = (
+                    values.count(math.inf),
+                    statistics.fmean(10 ** (-value / 10) for value in values),
+                )
+                summary += [[f"{name}, pooled", -10 * math.log10(mse) if mse else math.inf]] * is_video
+        title += f"{len(rows)} {unit}{'s' * (len(rows) > 1)} scored{f', {identical} identical' * (identical > 0)}; {direction}"
         _show(title, ["metric", "mean", "median", "best", "worst"], summary)
 
     if is_video:
@@ -79,24 +86,26 @@ def show_agreement(report: dict[str, dict[str, Any]], to_pipe: bool) -> None:
     rows = [
         [key, *(cell(figures[key], figures["intervals"][key]) for figures in report.values())] for key in keys
     ]
+    for name, value in first.get("baselines", {}).items():
+        rows.append([f"two_afc of {name.replace('_', ' ')}", *[cell(value)] * len(report)])
+    size, main = (
+        (f"{first['pairs']} pairs", "spearman")
+        if "spearman" in first
+        else (f"{first['votes']} votes", "two_afc")
+    )
     _show(
-        f"{first['ratings']}: {first['pairs']} pairs of {first['scenes']} scenes{within}, "
-        "with 95% intervals over scenes",
+        f"{first['ratings']}: {size} of {first['scenes']} scenes{within}, with 95% intervals over scenes",
         ["", *report],
         rows,
     )
     if kinds := first["by_distortion"]:
-        rows = [
-            [kind, *(cell(f["by_distortion"][kind]["spearman"]) for f in report.values())] for kind in kinds
-        ]
-        _show("Spearman by distortion", ["", *report], rows)
+        rows = [[kind, *(cell(f["by_distortion"][kind][main]) for f in report.values())] for kind in kinds]
+        _show(f"{main.replace('spear', 'Spear')} by distortion", ["", *report], rows)
     if to_pipe and not sys.stdout.isatty():
         print(json.dumps(report, indent=1), flush=True)
 
 
 def show_fit(metric: tp.NLPD, paths: list[Path], max_pixels: int) -> None:
-    from torchvision.transforms.v2.functional import center_crop  # slow to import
-
     levels = enumerate(zip(metric._sigmas, metric._kernels, strict=True), 1)
     rows = [
         [level, sigma, w[1][2], w[3][2], w[2][1], w[2][3], sum(map(sum, w))] for level, (sigma, w) in levels
@@ -113,7 +122,8 @@ def show_fit(metric: tp.NLPD, paths: list[Path], max_pixels: int) -> None:
     for path in paths[:: -(-len(paths) // _SAMPLE_IMAGES)]:
         with suppress(ValueError):  # the fit has named it
             image = tp.read_image(path, max_pixels=max_pixels)
-            sample.append(center_crop(image, [min(side, _SAMPLE_SIDE) for side in image.shape[-2:]]).clone())
+            top, left = (max(side - _SAMPLE_SIDE, 0) // 2 for side in image.shape[-2:])
+            sample.append(image[:, top : top + _SAMPLE_SIDE, left : left + _SAMPLE_SIDE].clone())
     if any(min(image.shape[-2:]) >= 11 for image in sample):
         bits = [
             float(tp.mutual_information(m.pyramid(x)[0] for x in sample).nanmean()) for m in stages.values()
@@ -122,9 +132,16 @@ def show_fit(metric: tp.NLPD, paths: list[Path], max_pixels: int) -> None:
         _show(title, ["", "bits"], zip(stages, bits, strict=True))
 
 
-def show_tuning(tuning: Tuning) -> None:
-    rows = [[name, f"{before:.3f}", f"{tuning.after[name]:.3f}"] for name, before in tuning.before.items()]
-    _show("Spearman on validation scenes", ["database", "before", "after"], rows)
+def show_tuning(tuning: Tuning, votes: dict[str, Any]) -> None:
+    rows = []
+    for name, before in tuning.before.items():
+        interval, baselines = votes.get(name, (None, {}))
+        after = f"{tuning.after[name]:.3f}" + (
+            f" ({interval[0]:.2f} to {interval[1]:.2f})" if interval else ""
+        )
+        rows.append([name, f"{before:.3f}", after, *(f"{value:.3f}" for value in baselines.values())])
+    header = ["database", "before", "after", *["always a", "always b", "majority"] * bool(votes)]
+    _show("Spearman on validation scenes" + ", or two_afc for votes" * bool(votes), header, rows)
     if math.isinf(tuning.strength):
         console.print("No change of the weights did clearly better, so they were saved as they were.")
     else:

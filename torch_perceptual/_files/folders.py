@@ -16,7 +16,8 @@ _UNREADABLE = ".heic .heif .tga .dng"
 _IMAGES = frozenset(f"{_READABLE} {_UNREADABLE}".split())
 _VIDEO = (
     ".y4m .yuv .mp4 .m4v .mov .mkv .webm .avi .ts .m2ts .mpg .mpeg .ivf .obu "
-    ".264 .h264 .265 .h265 .hevc .266 .vvc .flv .wmv .ogv .mxf .nut .3gp"
+    ".264 .h264 .265 .h265 .hevc .266 .vvc .flv .wmv .ogv .mxf .nut .3gp "
+    ".mts .m2t .m2v .m1v .mpv .vob .mod .tod .dv .asf .f4v .3g2 .qt .av1 .vc1 .apv .mjpeg .mjpg"
 )
 _VIDEOS = frozenset(_VIDEO.split())
 _SYSTEM_FILES = frozenset({"thumbs.db", "desktop.ini", "__macosx"})

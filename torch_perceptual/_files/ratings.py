@@ -1,16 +1,17 @@
-"""Databases of human ratings: TID2008, TID2013, KADID-10k, LIVE release 2, or a CSV."""
+"""Databases of human ratings and votes: TID2008, TID2013, KADID-10k, LIVE release 2, PIPAL, BAPPS, or a CSV."""
 
 import logging
 import os
 import re
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
-from .pairs import Locator, Pair, fold
+from . import votes
+from .database import Database, label, located, table_types
+from .pairs import Locator
 from .tables import Table, read_table, read_text
 
 log = logging.getLogger(__name__)
@@ -20,45 +21,27 @@ _FEWEST_PAIRS = 5  # one more than the logistic curve has parameters
 _LIVE_FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
 
 
-@dataclass
-class Database:
-    pairs: list[Pair]
-    ratings: np.ndarray
-    higher_is_worse: bool
-    distortions: list[str] | None
-    groups: list[str] | None = None  # if given, ratings compare only within one
-    source: str = ""  # the name of the file of ratings
-
-    @property
-    def badness(self) -> np.ndarray:
-        return self.ratings if self.higher_is_worse else -self.ratings
-
-    @property
-    def comparable(self) -> np.ndarray:
-        """A label for each pair, equal for those whose ratings can be compared."""
-        return np.array(self.groups or [""] * len(self.pairs))
-
-    @property
-    def scenes(self) -> np.ndarray:
-        return np.array([os.path.realpath(pair.target) for pair in self.pairs])
-
-
 def read_ratings(path: Path) -> Database:
     """`path` is a database's folder, or its file of ratings."""
-    listing = _listing_in(path) if path.is_dir() else path
+    download = votes.bapps(path) or votes.pipal(path) if path.is_dir() else None
+    listing = _listing_in(path) if path.is_dir() and not download else path
     name = listing.name.lower()
-    if name in ("dmos.mat", "dmos_realigned.mat", "refnames_all.mat"):
+    if download:
+        database = download
+    elif name in ("dmos.mat", "dmos_realigned.mat", "refnames_all.mat"):
         listing = _listing_in(listing.parent) if name == "refnames_all.mat" else listing
         database = _live(listing)
     else:
         database = _tid(listing) if name == "mos_with_names.txt" else _table(listing)
     database.source = listing.name
-    if len(database.pairs) < _FEWEST_PAIRS:
+    if len(database.pairs) < (1 if database.are_votes else _FEWEST_PAIRS):
         raise ValueError(
-            f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}"
+            f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}, or one vote"
         )
     if np.ptp(database.ratings) == 0:
-        raise ValueError(f"{listing}: the ratings are constant, so nothing can correlate with them")
+        raise ValueError(
+            f"{listing}: the {'votes are all ties' if database.are_votes else 'ratings are constant'}, so nothing can correlate with them"
+        )
     if missing := sorted({image for pair in database.pairs for image in pair if not os.path.isfile(image)}):
         shown = ", ".join(missing[:10]) + (", ..." if len(missing) > 10 else "")
         raise ValueError(f"{listing}: {len(missing)} of its images are missing: {shown}")
@@ -78,26 +61,31 @@ def _listing_in(folder: Path) -> Path:
         if name in files:
             return files[name]
     raise ValueError(
-        f"{folder} holds no mos_with_names.txt (TID), dmos.csv (KADID-10k), dmos.mat (LIVE) or single CSV; "
+        f"{folder} holds no mos_with_names.txt (TID), dmos.csv (KADID-10k), dmos.mat (LIVE), "
+        "Train_Label (PIPAL), judge (BAPPS) or single CSV; "
         "give the file of ratings itself"
     )
 
 
 def _table(path: Path) -> Database:
     kadid = ("dist_img", "ref_img", "dmos")
-    table = read_table(path, ("distorted", "reference", "mos"), ("distorted", "reference", "dmos"), kadid)
+    table = read_table(
+        path, ("distorted", "reference", "mos"), ("distorted", "reference", "dmos"), kadid, votes.COLUMNS
+    )
+    if not table.columns.keys() & {"distorted", "dist_img"} or not table.columns.keys() & {"mos", "dmos"}:
+        return votes.from_table(table)
     if set(kadid) <= table.columns.keys():
         names = table.texts("dist_img")
-        pairs = _located(path.parent / "images", names, table.texts("ref_img"))
+        pairs = located(path.parent / "images", names, table.texts("ref_img"))
         # KADID-10k calls its ratings dmos, yet higher is better.
         return Database(pairs, np.array(table.numbers("dmos")), False, _numbered_types(names))
     if {"mos", "dmos"} <= table.columns.keys():
         raise ValueError(f"{path} has both a mos and a dmos column; keep the one to use")
     is_dmos = "dmos" in table.columns
-    pairs = _located(path.parent, table.texts("distorted"), table.texts("reference"))
-    types = list(map(_label, table.columns.get("distortion", table.columns.get("type", []))))
+    pairs = located(path.parent, table.texts("distorted"), table.texts("reference"))
+    types = table_types(table)
     ratings = np.array(table.numbers("dmos" if is_dmos else "mos"))
-    return Database(pairs, ratings, is_dmos, types if any(types) else None, _groups(table))
+    return Database(pairs, ratings, is_dmos, types, _groups(table))
 
 
 def _groups(table: Table) -> list[str] | None:
@@ -105,7 +93,7 @@ def _groups(table: Table) -> list[str] | None:
         if "group" in table.columns:
             log.warning("%s: its column group is empty, so all ratings are compared", table.path)
         return None
-    groups = list(map(_label, table.texts("group")))
+    groups = list(map(label, table.texts("group")))
     sizes = Counter(groups)
     if len(sizes) == len(groups):
         raise ValueError(f"{table.path}: every group has one pair, so no ratings can be compared")
@@ -115,11 +103,6 @@ def _groups(table: Table) -> list[str] | None:
                 "%s, line %d: the group %r has only this pair, which is left out", table.path, line, group
             )
     return groups
-
-
-def _label(cell: str) -> str:
-    """The same however it was capitalized and spaced."""
-    return " ".join(fold(cell).split())
 
 
 def _tid(path: Path) -> Database:
@@ -134,7 +117,7 @@ def _tid(path: Path) -> Database:
     names = [row[1] for row in rows.values()]
     ratings = Table(path, {"mos": [row[0] for row in rows.values()]}, list(rows)).numbers("mos")
     references = [f"reference_images/{name.split('_')[0]}.bmp" for name in names]
-    pairs = _located(path.parent, [f"distorted_images/{name}" for name in names], references)
+    pairs = located(path.parent, [f"distorted_images/{name}" for name in names], references)
     return Database(pairs, np.array(ratings), False, _numbered_types(names))
 
 
@@ -167,17 +150,10 @@ def _live(listing: Path) -> Database:
             f"got {len(ratings)} and {np.size(references)}"
         )
     kept = np.flatnonzero(is_original == 0)
-    pairs = _located(
+    pairs = located(
         folder, [entries[i][1] for i in kept], [f"refimgs/{str(references[i]).strip()}" for i in kept]
     )
     return Database(pairs, ratings[kept], True, [entries[i][0] for i in kept])
-
-
-def _located(folder: Path, distorted: list[str], references: list[str]) -> list[Pair]:
-    locate = Locator(folder)
-    return [
-        Pair(locate(image), locate(reference)) for image, reference in zip(distorted, references, strict=True)
-    ]
 
 
 def _numbered_types(names: list[str]) -> list[str] | None:

@@ -34,9 +34,11 @@ class Table:
                 raise ValueError(f"{self.path}, line {line}: {name} is empty")
         return self.columns[name]
 
-    def numbers(self, name: str) -> list[float]:
+    def numbers(self, name: str, allows_percent: bool = False) -> list[float]:
         """With a decimal point or a decimal comma, but not with both in one column."""
         cells = [unicodedata.normalize("NFKC", cell).replace("−", "-") for cell in self.texts(name)]
+        divisors = [100 if allows_percent and cell.endswith("%") else 1 for cell in cells]
+        cells = [cell.removesuffix("%").strip() for cell in cells] if allows_percent else cells
         has_points = any("." in cell for cell in cells)
         for line, cell in zip(self.lines, cells, strict=True):
             if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell.replace(",", "."))):
@@ -45,7 +47,9 @@ class Table:
                 raise ValueError(
                     f"{self.path}, line {line}: {name} is {cell!r}, but other rows have a decimal point"
                 )
-        return [float(cell.replace(",", ".")) for cell in cells]
+        return [
+            float(cell.replace(",", ".")) / divisor for cell, divisor in zip(cells, divisors, strict=True)
+        ]
 
 
 def read_text(path: Path) -> str:

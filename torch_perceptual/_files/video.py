@@ -2,56 +2,46 @@
 
 import itertools
 import re
-from collections.abc import Iterator
-from contextlib import closing
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor
 
+from .. import _options
 from .formats.stored import check_size
+from .frames import MATRIX_NAMES, Frame, Tags, unpacked
 
-# The shares of red and blue in luma, by the matrix's code point in ITU-T H.273.
-_MATRICES = {
-    1: (0.2126, 0.0722),
-    4: (0.30, 0.11),
-    5: (0.299, 0.114),
-    6: (0.299, 0.114),
-    7: (0.212, 0.087),
-    9: (0.2627, 0.0593),
-}
-_UNTAGGED_MATRICES, _FULL_RANGE = (0, 2, 3), 2
-_BT709, _BT601, _MOST_SD_LINES = 1, 6, 576
-_PLANAR = re.compile(r"(?:yuvj?a?4\d\dp|gray)(?:(\d+)le)?")
+Say = Callable[[str], None]
+
+# Decoders that find these go on with a guess, and only log it.
+_CONCEALED = re.compile(
+    r"CRC mismatch|mismatching checksum|concealing|bytestream end mismatching", re.IGNORECASE
+)
+_UNAPPLIED = re.compile(
+    r"stereo ?3d: (?!2D)|spherical|DOVI configuration|ICC Profile|alpha_mode +: 1", re.IGNORECASE
+)
+_logging = threading.Lock()
 
 
 @dataclass(frozen=True)
-class RawFormat:
-    """What a `.yuv` file does not say about itself."""
+class Hints:
+    """What the user knows of two videos, and they do not say. `None` is the default of all but the format."""
 
     size: str | None = None
     pixel_format: str = "yuv420p"
+    matrix: str | None = None
+    video_range: str | None = None
+    frame_offset: int | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None and not re.fullmatch(r"[1-9]\d*x[1-9]\d*", str(self.size)):
             raise ValueError(f"size must be WIDTHxHEIGHT, such as 1920x1080; got {self.size!r}")
-
-
-class Frame(NamedTuple):
-    planes: list[Tensor]  # as stored: Y alone, Y, Cb and Cr, or R, G and B
-    bits: int
-    is_rgb: bool
-    is_full_range: bool
-    matrix: int | None
-
-    def coding(self) -> tuple[int, int, int]:
-        """The code of black, and the spans of luma and of chroma."""
-        step, white = 2 ** (self.bits - 8), 2**self.bits - 1
-        return (0, white, white) if self.is_full_range else (16 * step, 219 * step, 224 * step)
+        _options.choice("matrix", self.matrix, (None, *MATRIX_NAMES))
+        _options.choice("the range", self.video_range, (None, "limited", "full"))
 
 
 def pyav() -> Any:
@@ -62,152 +52,193 @@ def pyav() -> Any:
     return av
 
 
-def paired_frames(paths: tuple[str, str], raw: RawFormat, max_pixels: int) -> Iterator[tuple[Frame, Frame]]:
-    """Raises a `ValueError` where the two part ways, after all the frames before that."""
+def paired_frames(
+    paths: tuple[str, str], hints: Hints, max_pixels: int, say: Say
+) -> Iterator[tuple[int, Frame, Frame]]:
+    """With the prediction's number. Raises a `ValueError` where the two part ways, after all before that."""
+    offset = hints.frame_offset or 0
+    skipped, starts = (max(-offset, 0), max(offset, 0)), None
     with (
-        closing(_frames(paths[0], raw, max_pixels)) as first,
-        closing(_frames(paths[1], raw, max_pixels)) as second,
+        closing(_frames(paths[0], hints, max_pixels, say)) as first,
+        closing(_frames(paths[1], hints, max_pixels, say)) as second,
     ):
+        counts = [
+            sum(1 for _ in itertools.islice(each, n))
+            for each, n in zip((first, second), skipped, strict=True)
+        ]
+        done = -1
         for done, (y, x) in enumerate(itertools.zip_longest(first, second)):
             if y is None or x is None:
-                counts = [
-                    done if f is None else done + 1 + sum(1 for _ in rest)
-                    for f, rest in ((y, first), (x, second))
-                ]
+                left = 1 + sum(1 for _ in (first if x is None else second))
+                counts = [counts[0] + done + left * (x is None), counts[1] + done + left * (y is None)]
+                if done and left <= abs(offset):
+                    return  # a shifted video may be as long as its partner
                 raise ValueError(
                     f"{paths[0]} has {counts[0]} frames, but its target {paths[1]} has {counts[1]}"
                 )
-            yield y, x
+            if y.time is not None and x.time is not None and y.tags.rate and x.tags.rate:
+                starts = starts or (y.time, x.time)
+                if abs(y.time - starts[0] - x.time + starts[1]) > 0.6 / max(y.tags.rate, x.tags.rate):
+                    say(
+                        f"{paths[0]} has {y.tags.rate:.5g} frames a second and {paths[1]} has {x.tags.rate:.5g}, "
+                        "and their frames fall at different times; they are paired by order"
+                    )
+            yield skipped[0] + done, y, x
+        if done < 0:
+            raise ValueError(f"a frame offset of {offset} leaves nothing of {paths[0]} and {paths[1]}")
 
 
-def frame_count(path: str, raw: RawFormat) -> int | None:
+def frame_count(path: str, hints: Hints) -> int | None:
     """As far as it can be told without decoding."""
     try:
-        with _opened(path, raw) as container:
-            stream = container.streams.video[0]
+        with _opened(path, hints) as container:
+            stream = _chosen_stream(container, lambda _: None)
             seconds = (
                 stream.duration * stream.time_base if stream.duration else (container.duration or 0) / 1e6
             )
-            return stream.frames or round(seconds * (stream.average_rate or stream.guessed_rate or 0)) or None
-    except (ValueError, OSError, IndexError, pyav().FFmpegError):
+            return round(seconds * (stream.average_rate or stream.guessed_rate or 0)) or stream.frames or None
+    except (ValueError, OSError, pyav().FFmpegError):
         return None  # reading it will name the cause
 
 
-def _opened(path: str, raw: RawFormat) -> Any:
+def _opened(path: str, hints: Hints) -> Any:
     # Only ever a local file, whatever its name looks like or its content points to.
     name, options = f"file:{path}", {"protocol_whitelist": "file"}
     if Path(path).suffix.lower() != ".yuv":
         return pyav().open(name, options=options, metadata_errors="ignore")
-    if raw.size is None:
+    if hints.size is None:
         raise ValueError("raw video needs --size, such as 1920x1080, and --pixel-format unless it is yuv420p")
-    pyav().VideoFormat(raw.pixel_format)  # names an unknown one
-    return pyav().open(
-        name, format="rawvideo", options=options | {"video_size": raw.size, "pixel_format": raw.pixel_format}
+    pyav().VideoFormat(hints.pixel_format)  # names an unknown one
+    options |= {"video_size": hints.size, "pixel_format": hints.pixel_format}
+    return pyav().open(name, format="rawvideo", options=options)
+
+
+def _chosen_stream(container: Any, say: Say) -> Any:
+    """As the `ffmpeg` command chooses: never a cover picture, then the default, then the largest."""
+    kinds = pyav().stream.Disposition
+    streams = [stream for stream in container.streams.video if not stream.disposition & kinds.attached_pic]
+    if not streams:
+        raise ValueError("it holds no video")
+    stream = max(
+        streams,
+        key=lambda s: (
+            (s.width * s.height if s.codec_context else 0) + 5e6 * bool(s.disposition & kinds.default)
+        ),
+    )
+    if stream.codec_context is None:
+        raise ValueError("this build of FFmpeg has no decoder for its video")
+    if len(container.streams.video) > 1:
+        say(
+            f"of its {len(container.streams.video)} video streams, stream {stream.index} ({stream.name}, {stream.width}×{stream.height}) is scored"
+        )
+    return stream
+
+
+@contextmanager
+def _listening(level: int) -> Iterator[list[tuple[int, str, str]]]:
+    """To FFmpeg's log, which is the only place where PyAV lets some things be seen."""
+    log = pyav().logging
+    with _logging, log.Capture() as lines:
+        before, skips = log.get_level(), log.get_skip_repeated()
+        log.set_level(level)
+        log.set_libav_level(level)
+        log.set_skip_repeated(False)
+        try:
+            yield lines
+        finally:
+            log.set_level(before)
+            log.set_libav_level(log.INFO)
+            log.set_skip_repeated(skips)
+
+
+def _tags(container: Any, stream: Any, hints: Hints, say: Say) -> Tags:
+    with _listening(pyav().logging.VERBOSE):
+        text = re.split(
+            r"\n +Stream #0:", container.dumps_format().partition(f" Stream #0:{stream.index}")[2]
+        )[0]
+    if found := _UNAPPLIED.search(text):
+        say(f"what it says about {found[0].partition(':')[0].strip()} is not applied")
+    siting = re.search(r"[( ](left|center|topleft|top|bottomleft|bottom)\), \d+x\d+", text)
+    crop = re.search(r"Frame cropping: (\d+)/(\d+)/(\d+)/(\d+)", text, re.IGNORECASE)
+    has_times = (
+        container.format.name != "rawvideo"
+        and not container.format.flags & pyav().format.Flags.no_timestamps.value
+    )
+    return Tags(
+        siting=siting[1] if siting else None,
+        crop=tuple(map(int, crop.groups())) if crop else (0, 0, 0, 0),
+        rate=float(stream.average_rate or stream.guessed_rate or 0) * has_times,
+        aspect=float(stream.sample_aspect_ratio or 1),
+        matrix=MATRIX_NAMES.get(hints.matrix or ""),
+        video_range=hints.video_range,
     )
 
 
-def _frames(path: str, raw: RawFormat, max_pixels: int) -> Any:
+def _frames(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any:
+    def say(note: str) -> None:
+        say_of_pair(f"{path}: {note}")
+
     done = 0
     try:
-        with _opened(path, raw) as container:
-            if not container.streams.video:
-                raise ValueError("it holds no video")
-            stream = container.streams.video[0]
+        with _opened(path, hints) as container:
+            stream = _chosen_stream(container, say)
             check_size(stream.width or 1, stream.height or 1, max_pixels)
-            # Without `explode`, a decoder would conceal damage, and the scores would be those of its guess.
+            tags, end = _tags(container, stream, hints, say), 0
             stream.codec_context.options = {
-                "err_detect": "explode",
+                # Without `explode`, a decoder conceals damage. With it, TIFF's refuses any tag that it does not know.
+                "err_detect": "crccheck" if stream.name == "tiff" else "crccheck+explode",
                 "max_pixels": str(min(max_pixels + 2**22, 2**31 - 1)),
             }
-            packets, end = 0, 0
             for packet in container.demux(stream):
                 if packet.is_corrupt:
-                    raise ValueError("it is truncated")
-                packets, end = packets + bool(packet.size), max(end, (packet.pos or 0) + packet.size)
-                for frame in packet.decode():
-                    yield _unpacked(frame)
+                    raise ValueError("it is truncated or damaged")
+                end = max(end, (packet.pos or 0) + packet.size)
+                for decoded in _decoded(packet):
+                    frame = unpacked(decoded, tags)
+                    if container.format.name == "rawvideo":
+                        _check_depth(frame, say)
+                    yield frame
                     done += 1
-            is_cut = container.format.name == "yuv4mpegpipe" and end < container.size
-            if (
-                not done
-                or is_cut
-                or ("mp4" in container.format.name and packets < stream.frames and end >= container.size)
-            ):
+            if container.format.name == "yuv4mpegpipe":
+                is_cut = end < container.size
+            else:
+                is_cut = "mp4" in container.format.name and any(
+                    e.pos + e.size > container.size for e in stream.index_entries
+                )
+            if is_cut or not done:
                 raise ValueError("it is truncated" if done else "it holds no whole frame")
     except (ValueError, OSError, pyav().FFmpegError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(f"{path}{f', after {done} frames' if done else ''}: {cause}") from None
 
 
-def _unpacked(frame: Any) -> Frame:
-    layout = frame.format
-    is_rgb, is_deep = layout.is_rgb or layout.has_palette, max(part.bits for part in layout.components) > 8
-    is_full = is_rgb or frame.color_range == _FULL_RANGE or layout.name.startswith("yuvj")
-    is_full |= layout.name.startswith("gray") and not frame.color_range
-    matrix, turns = (
-        None if frame.colorspace in _UNTAGGED_MATRICES else int(frame.colorspace),
-        round(frame.rotation / 90),
-    )
-    if is_rgb:
-        bits = layout.components[0].bits if is_deep and layout.is_planar else 16 if is_deep else 8
-        name = "rgb24" if not is_deep else f"gbrp{bits}le" if layout.is_planar else "rgb48le"
-        planes = list(np.moveaxis(frame.to_ndarray(format=name), -1, 0))
-    else:
-        if not _PLANAR.fullmatch(layout.name):  # the same samples, in planes of their own
-            chroma = {(1, 1): "420", (2, 1): "422"}.get(
-                (layout.chroma_height(2), layout.chroma_width(2)), "444"
-            )
-            frame = frame.reformat(
-                format=f"yuv{chroma}p{f'{layout.components[0].bits}le' if is_deep else ''}"
-            )
-        bits, kind = frame.format.components[0].bits, np.dtype("<u2" if is_deep else "u1")
-        planes = [
-            np.frombuffer(plane, kind).reshape(plane.height, -1)[:, : plane.width]
-            for plane in frame.planes[:3]
-        ]
-    upright = [torch.from_numpy(np.rot90(plane, turns).astype(np.float32, order="C")) for plane in planes]
-    return Frame(upright, bits, is_rgb, is_full, matrix)
+def _decoded(packet: Any) -> Iterator[Any]:
+    with _listening(pyav().logging.ERROR) as lines:
+        frames = packet.decode()
+    if found := _CONCEALED.search("".join(line[2] for line in lines)):
+        raise ValueError(f"it is damaged ({found[0]})")
+    for frame in frames:
+        if frame.is_corrupt:
+            raise ValueError("it is damaged, and the decoder had to guess")
+        yield frame
 
 
-def assumed_matrix(*frames: Frame) -> tuple[int, str]:
-    """For those of a pair that have no tag, and what to tell the user if any needs it."""
-    tagged = [frame.matrix for frame in frames if frame.matrix is not None]
-    is_large = frames[-1].planes[0].shape[0] > _MOST_SD_LINES
-    matrix, name = (_BT709, "BT.709") if is_large else (_BT601, "BT.601")
-    if all(frame.matrix is not None or frame.is_rgb or len(frame.planes) == 1 for frame in frames):
-        return matrix, ""
-    assumed = "that of the other video" if tagged else f"{name}, as usual for its size"
-    return (*tagged, matrix)[
-        0
-    ], f"an untagged video's matrix is taken to be {assumed}, and its range to be limited unless it says so"
-
-
-def to_rgb(frame: Frame, assumed: int) -> Tensor:
-    """On [0, 1], clipped as a player would."""
-    black, luma_span, chroma_span = frame.coding()
-    if frame.is_rgb or len(frame.planes) == 1:
-        return ((torch.stack(frame.planes) - black) / luma_span).clamp(0, 1).expand(3, -1, -1)
-    if (matrix := frame.matrix or assumed) not in _MATRICES:
-        raise ValueError(f"its colour matrix, number {matrix} of H.273, is not supported")
-    (of_red, of_blue), luma = _MATRICES[matrix], (frame.planes[0] - black) / luma_span
-    chroma = (torch.stack(frame.planes[1:]) - 2 ** (frame.bits - 1)) / chroma_span
-    factors = [float(-(-full // part)) for full, part in zip(luma.shape, chroma.shape[1:], strict=True)]
-    cb, cr = F.interpolate(chroma[None], scale_factor=factors, mode="bilinear")[
-        0, :, : len(luma), : luma.shape[1]
-    ]
-    red, blue = luma + 2 * (1 - of_red) * cr, luma + 2 * (1 - of_blue) * cb
-    green = (luma - of_red * red - of_blue * blue) / (1 - of_red - of_blue)
-    return torch.stack([red, green, blue]).clamp_(0, 1)
-
-
-def to_luma(frame: Frame, coded_as: Frame, assumed: int) -> Tensor:
-    """The Y plane over its largest code, in the range and depth of `coded_as`."""
-    black, span, _ = frame.coding()
-    if coded_as.is_rgb:  # it has no Y plane, so the two are treated as images are
-        coded_as = coded_as._replace(bits=8, is_full_range=False)
-    luma = frame.planes[0]
-    if frame.is_rgb:
-        of_red, of_blue = _MATRICES.get(coded_as.matrix or assumed, _MATRICES[_BT601])
-        luma = of_red * luma + (1 - of_red - of_blue) * frame.planes[1] + of_blue * frame.planes[2]
-    new_black, new_span, _ = coded_as.coding()
-    return ((luma - black) * (new_span / span) + new_black)[None] / (2**coded_as.bits - 1)
+def _check_depth(frame: Frame, say: Say) -> None:
+    """Raw video says nothing of itself, but samples of the wrong depth show."""
+    first, advice = frame.planes[0].numpy().ravel(), "see --pixel-format"
+    largest = max(float(plane.max()) for plane in frame.planes)
+    if frame.bits == 8 and len(first) > 64 and first[1::2].max() < 16 <= np.median(first[::2]):
+        depth = 10 if first[1::2].max() < 4 else 12
+        say(f"every other byte is small, so it likely has {depth} bits, as in yuv420p{depth}le; {advice}")
+    elif 8 < frame.bits <= 16 and largest >= 2**frame.bits:
+        likely = "12 bits" if largest < 2**12 else "8 bits, as in yuv420p, or 16, or the other byte order"
+        raise ValueError(f"its samples exceed {frame.bits} bits, so it likely has {likely}; {advice}")
+    elif (
+        10 < frame.bits <= 16
+        and len(frame.planes) == 3
+        and not frame.is_rgb
+        and 0 < largest < 2 ** (frame.bits - 2)
+    ):
+        say(
+            f"its samples reach only {largest:.0f}, so it likely has {10 if largest < 2**10 else 12} bits; {advice}"
+        )

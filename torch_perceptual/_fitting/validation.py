@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special, stats
 
-from .._agreement.statistics import spearman
+from .._agreement.statistics import matched_shares, spearman
 
 _LONGEST_STEP = 1.0  # of any offset; further than that, the slopes must be measured again
 _MOST_COMPARISONS = 20_000
@@ -21,6 +21,7 @@ class Evidence:
     databases: np.ndarray
     groups: np.ndarray  # numbered through all databases; ratings compare only within one
     scenes: np.ndarray
+    are_votes: np.ndarray  # those come in twos, and their badness is the share who chose the other
 
     def __getitem__(self, chosen: np.ndarray) -> "Evidence":
         return Evidence(*(column[chosen] for column in vars(self).values()))
@@ -36,15 +37,18 @@ class Evidence:
         ]
 
     def agreement(self, scores: np.ndarray) -> np.ndarray:
-        """For each database, the mean over its groups of Spearman's correlation; 0 where it is undefined."""
-        each = (
-            [spearman(scores[rows], self.badness[rows]) for rows in groups] for groups in self.each_database()
-        )
-        defined = ([value for value in values if not np.isnan(value)] for values in each)
+        """For each database, `two_afc` or the mean over its groups of Spearman's correlation; 0 if undefined."""
+
+        def figure(rows: np.ndarray) -> float:
+            if self.are_votes[rows[0]]:
+                return matched_shares(scores[rows[::2]], scores[rows[1::2]], self.badness[rows[::2]]).mean()
+            return spearman(scores[rows], self.badness[rows])
+
+        defined = ([v for v in map(figure, groups) if not np.isnan(v)] for groups in self.each_database())
         return np.array([np.mean(values or 0.0) for values in defined])
 
-    def held_out_agreement(self, parts: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
-        """`agreement`, where each part is judged by the scores of a metric that was tuned without it.
+    def held_out(self, parts: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
+        """Scores for `agreement`, where each part is judged by the scores of a metric that was tuned without it.
 
         Differently tuned metrics have different scales. So what is pooled is each pair's rank among
         all pairs of its group.
@@ -53,7 +57,7 @@ class Evidence:
         for rows in (rows for groups in self.each_database() for rows in groups):
             for part, values in zip(parts, scores, strict=True):
                 ranks[rows[part[rows]]] = stats.rankdata(values[rows])[part[rows]]
-        return self.agreement(ranks)
+        return ranks
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
         """Deal whole scenes out like cards, so that each fold gets its share of each database."""
@@ -70,7 +74,9 @@ def best_step(evidence: Evidence, offsets: np.ndarray, strength: float, seed: in
     """
     count = len(offsets)
     databases = [
-        found for groups in evidence.each_database() if (found := _comparisons(evidence, groups, seed)).size
+        found
+        for groups in evidence.each_database()
+        if (found := _comparisons(evidence, groups, seed))[0].size
     ]
     if not databases:
         return np.zeros(count)
@@ -79,10 +85,10 @@ def best_step(evidence: Evidence, offsets: np.ndarray, strength: float, seed: in
         moved, logs = offsets + unknowns[:count], evidence.logs + evidence.slopes @ unknowns[:count]
         loss, of_logs, of_sharpness = strength * moved @ moved, np.zeros_like(logs), []
         # Each database has a sharpness of its own, so that merely spreading the scores gains nothing.
-        for (worse, better), sharpness in zip(databases, np.exp(unknowns[count:]), strict=True):
+        for (worse, better, share), sharpness in zip(databases, np.exp(unknowns[count:]), strict=True):
             margins = sharpness * (logs[worse] - logs[better])
-            pull = special.expit(-margins) / len(margins) / len(databases)
-            loss += np.logaddexp(0, -margins).mean() / len(databases)
+            pull = (share - special.expit(margins)) / len(margins) / len(databases)
+            loss += (np.logaddexp(0, margins) - share * margins).mean() / len(databases)
             of_logs += sharpness * (
                 np.bincount(better, pull, len(logs)) - np.bincount(worse, pull, len(logs))
             )
@@ -94,8 +100,10 @@ def best_step(evidence: Evidence, offsets: np.ndarray, strength: float, seed: in
     return optimize.minimize(loss_and_gradient, start, jac=True, bounds=bounds, method="L-BFGS-B").x[:count]
 
 
-def _comparisons(evidence: Evidence, groups: list[np.ndarray], seed: int) -> np.ndarray:
-    """Two rows: a pair, and one of its group that was rated better."""
+def _comparisons(evidence: Evidence, groups: list[np.ndarray], seed: int) -> tuple[np.ndarray, ...]:
+    """Pairs, others to compare them with, and the share of people who found the latter better."""
+    if evidence.are_votes[(rows := groups[0])[0]]:
+        return rows[::2], rows[1::2], evidence.badness[rows[::2]]
     found, most = [], 2 * _MOST_COMPARISONS // len(groups) + 100
     for rows in groups:
         every = len(rows) ** 2 <= most
@@ -106,13 +114,14 @@ def _comparisons(evidence: Evidence, groups: list[np.ndarray], seed: int) -> np.
         )
         first, second = both = rows[places.reshape(2, -1)]
         found.append(both[:, evidence.badness[first] > evidence.badness[second]])
-    return np.hstack(found)
+    worse, better = np.hstack(found)
+    return worse, better, np.ones(len(worse))
 
 
 def merit(evidence: Evidence, offsets: np.ndarray, strength: float, folds: int, seed: int) -> float:
     """The mean agreement that this strength reaches on scenes that its step did not see."""
     parts = evidence.folds(folds, seed)
     steps = [best_step(evidence[~part], offsets, strength, seed) for part in parts]
-    return evidence.held_out_agreement(
-        parts, [evidence.logs + evidence.slopes @ step for step in steps]
+    return evidence.agreement(
+        evidence.held_out(parts, [evidence.logs + evidence.slopes @ step for step in steps])
     ).mean()

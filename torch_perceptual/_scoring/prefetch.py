@@ -4,20 +4,23 @@ import logging
 import os
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .. import _options
 from .._defaults import MAX_PIXELS
-from .._files import video
+from .._files import frames, video
+from .._files.frames import Frame
 from .._files.images import Reading, read_as
 from .._files.pairs import Pair
 from .._files.provenance import file_digest
+from .workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -50,13 +53,17 @@ class Loader:
     crop_to_common: bool = False
     max_pixels: int = MAX_PIXELS
     workers: int | None = None
-    raw: video.RawFormat = field(default_factory=video.RawFormat)
+    hints: video.Hints = field(default_factory=video.Hints)
+    resize: bool = False
+    curves: Collection[str] = ()  # "pq" and "sdr", as far as a metric takes the values for those
     takes_digests: bool = False
     _said: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         _options.integer("crop", self.crop, at_least=0)
         _options.flag("crop_to_common", self.crop_to_common)
+        if _options.flag("resize", self.resize) and self.crop_to_common:
+            raise ValueError("resize and crop_to_common both settle different sizes; give one")
         _options.integer("max_pixels", self.max_pixels, at_least=1)
         if self.workers is not None:
             _options.integer("workers", self.workers, at_least=1)
@@ -65,7 +72,7 @@ class Loader:
         """In the order given. Neighbouring pairs that share a target decode it once."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         workers = self.workers or min(cores, 8)
-        pool = ThreadPoolExecutor(workers)
+        pool = Workers(workers)
         # Torch's threads wait for each other after every operation, so sharing cores halves their speed.
         takes_turns = self.device.type == "cpu" and torch.get_num_threads() > max(cores - workers, 1)
 
@@ -97,7 +104,7 @@ class Loader:
         """Of two videos. A failure ends them."""
         digests = tuple(map(self._digest, pair))
         try:
-            for index, (y, x) in enumerate(video.paired_frames(pair, self.raw, self.max_pixels)):
+            for index, y, x in video.paired_frames(pair, self.hints, self.max_pixels, self._say):
                 if index not in skipped:
                     item = self._cropped(Loaded(pair, *self._converted(pair, y, x), digests, index))
                     yield item
@@ -109,22 +116,37 @@ class Loader:
     def _digest(self, path: str) -> str:
         return file_digest(path) if self.takes_digests else ""
 
-    def _converted(self, pair: Pair, y: video.Frame, x: video.Frame) -> tuple[Images, Images]:
-        matrix, assumption = video.assumed_matrix(y, x)
-        needs_rgb = not all(reading.is_stored_luma for reading in self.readings)
-        if needs_rgb and assumption and assumption not in self._said:
-            self._said.add(assumption)
-            log.warning("%s", assumption)
+    def _say(self, note: str) -> None:
+        """Once, though every frame may have it to say."""
+        if note not in self._said:
+            self._said.add(note)
+            log.warning("%s", note)
 
-        def images(path: str, frame: video.Frame) -> Images:
+    def _converted(self, pair: Pair, y: Frame, x: Frame) -> tuple[Images, Images]:
+        y, x, assumption = frames.completed(y, x)
+        if assumption and not all(reading.is_stored_luma for reading in self.readings):
+            self._say(assumption)
+        for difference in frames.differences(y, x):
+            self._say(f"{pair.prediction} and {pair.target} differ in {difference}; that is not corrected")
+
+        def images(path: str, frame: Frame) -> Images:
+            if frame.alpha is not None:
+                self._say(f"{path}: its transparent pixels are laid over the background, by default white")
+            if frame.curve in ("pq", "hlg") and "sdr" in self.curves:
+                advice = "; display-nlpd:transfer=pq reads it as light" * (frame.curve == "pq")
+                self._say(
+                    f"{path}: its HDR values ({str(frame.curve).upper()}) are read as if they were SDR{advice}"
+                )
+            elif frame.curve and frame.curve != "pq" and "pq" in self.curves:
+                self._say(f"{path}: it is read with transfer=pq, but tagged with another curve")
+            rgb = lru_cache(partial(frames.to_rgb, frame))
             try:
-                rgb = video.to_rgb(frame, matrix) if needs_rgb else torch.empty(0)
+                return {
+                    r: frames.to_luma(frame, x, r.background) if r.is_stored_luma else rgb(r.background)
+                    for r in self.readings
+                }
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
-            return {
-                reading: video.to_luma(frame, x, matrix) if reading.is_stored_luma else rgb
-                for reading in self.readings
-            }
 
         return images(pair.prediction, y), images(pair.target, x)
 
@@ -135,6 +157,8 @@ class Loader:
         return self._cropped(Loaded(pair, predictions, targets, digests))
 
     def _cropped(self, item: Loaded) -> Loaded | Failure:
+        if self.resize:
+            item = item._replace(predictions={r: _resized(y, item.size) for r, y in item.predictions.items()})
         pair, sizes = item.pair, (next(iter(item.predictions.values())).shape[-2:], item.size)
         names = [f"{width}×{height}" for height, width in sizes]
         if sizes[0] != sizes[1] and not self.crop_to_common:
@@ -149,3 +173,11 @@ class Loader:
             {r: image[inside] for r, image in each.items()} for each in (item.predictions, item.targets)
         )
         return item._replace(predictions=predictions, targets=targets)
+
+
+def _resized(image: Tensor, size: torch.Size) -> Tensor:
+    """As Pillow's bicubic filter does. What overshoots the range is cut off, as it would be in a file."""
+    if image.shape[-2:] == size:
+        return image
+    resized = F.interpolate(image[None], size, mode="bicubic", antialias=True)[0]
+    return resized.clamp(min(float(image.min()), 0), max(float(image.max()), 1))

@@ -21,6 +21,7 @@ from .._files.provenance import seal
 from .._files.score_file import Row, ScoreFile
 from .._kernels.choice import backend
 from .._metrics.psnr import PSNR
+from .._metrics.rmse import RMSE
 from .._options import PathLike
 from .._terminal import track
 from .batching import default_batch_pixels, is_out_of_memory, score_in_batches
@@ -44,12 +45,16 @@ def score(
     drop_suffix: str | Sequence[str] = (),
     crop: int = 0,
     crop_to_common: bool = False,
+    resize: bool = False,
     data_range: Range = None,
     background: Background = "white",
     to_srgb: bool = False,
     nits: float | None = None,
     size: str | None = None,
     pixel_format: str = "yuv420p",
+    matrix: str | None = None,
+    video_range: str | None = None,
+    frame_offset: int = 0,
     round_luma: bool = False,
     max_pixels: int = MAX_PIXELS,
     batch_pixels: int | None = None,
@@ -74,12 +79,16 @@ def score(
         drop_suffix: Endings of file names, such as `"_x4"`, to ignore when pairing.
         crop: Pixels to remove from each border.
         crop_to_common: Cut a pair of different sizes to the part at the top left that both have.
+        resize: Scale a prediction to its target's size, with a bicubic filter.
         data_range: As for `read_image`. A metric's own `data_range` wins.
         background: As for `read_image`.
         to_srgb: As for `read_image`.
         nits: The cd/m² of a value of 1, for `DisplayNLPD(transfer="linear")`. By default 1.
         size: Of raw `.yuv` video, such as `"1920x1080"`.
         pixel_format: Of raw video, by FFmpeg's name.
+        matrix: Of video that names none: `"bt601"`, `"bt709"` or `"bt2020"`.
+        video_range: Of video that names none: `"limited"` or `"full"`.
+        frame_offset: Pair the prediction's frame `k` with the target's `k + frame_offset`.
         round_luma: Round luma to 8 bits for NLPD, as the authors' MATLAB program does.
         max_pixels: Larger images are refused.
         batch_pixels: The most pixels in a batch. By default 1 million on a CPU, else 8 million.
@@ -99,7 +108,10 @@ def score(
         columns = with_rounded_luma(columns)
     if nits is not None and not any(reading.is_light for reading in readings_of(columns)):
         raise ValueError("nits applies only to display-nlpd:transfer=linear, which is not among the metrics")
-    load = Loader(chosen, (), crop, crop_to_common, max_pixels, workers, video.RawFormat(size, pixel_format))
+    hints = video.Hints(
+        size, pixel_format, matrix, video_range, _options.integer("frame_offset", frame_offset) or None
+    )
+    load = Loader(chosen, (), crop, crop_to_common, max_pixels, workers, hints, resize, _curves(columns))
     budget = _options.integer("batch_pixels", batch_pixels or default_batch_pixels(chosen), at_least=1)
     if output is not None:
         ScoreFile(Path(output), ())  # checks its name
@@ -140,6 +152,8 @@ def score(
         pairs, pictures = crew.from_first(find)
         if are_videos := all(any(map(is_video, pair)) for pair in pairs):
             columns = _for_video(columns)
+        elif matrix or video_range or frame_offset:
+            raise ValueError("the matrix, the range and the frame offset apply only to video")
         load.readings, load.takes_digests = readings_of(columns), output is not None
         table = Table(None if output is None else Path(output), columns, load, are_videos)
         table.rows, table.seals = crew.from_first(begin)
@@ -157,6 +171,12 @@ def score(
             if leads:
                 table.write()
     return table.rows
+
+
+def _curves(columns: dict[str, Column]) -> set[str]:
+    """What the perceptual metrics take a video's values for."""
+    metrics = [metric for metric, _ in columns.values() if not isinstance(metric, (PSNR, RMSE))]
+    return {"pq" if getattr(metric, "transfer", None) == "pq" else "sdr" for metric in metrics}
 
 
 def _for_video(columns: dict[str, Column]) -> dict[str, Column]:
@@ -179,7 +199,7 @@ def _for_video(columns: dict[str, Column]) -> dict[str, Column]:
 
 def _frames_left(pairs: list[Pair], load: Loader, table: Table) -> int | None:
     counts = [
-        video.frame_count(pair.target, load.raw) or video.frame_count(pair.prediction, load.raw)
+        video.frame_count(pair.target, load.hints) or video.frame_count(pair.prediction, load.hints)
         for pair in pairs
     ]
     return max(sum(count or 0 for count in counts) - len(table.rows), 0) if all(counts) else None

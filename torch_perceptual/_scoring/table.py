@@ -68,7 +68,8 @@ def _identity_of(row: Row) -> Pair:
 def _settings(columns: Mapping[str, Column], load: Loader, is_video: bool) -> dict[str, Any]:
     """All that affects a score, by the names that users know."""
     settings: dict[str, Any] = {"crop": load.crop, "crop_to_common": load.crop_to_common}
-    settings |= dataclasses.asdict(load.raw) if is_video else {}
+    settings["resize"] = load.resize or None  # a setting that an earlier release did not write reads as None
+    settings |= dataclasses.asdict(load.hints) if is_video else {}
     for name, (metric, reading) in columns.items():
         settings[f"the metric {name} or round_luma"] = _fingerprint(metric)
         settings |= {f"{option} for {name}": value for option, value in dataclasses.asdict(reading).items()}

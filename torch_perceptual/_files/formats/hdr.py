@@ -28,19 +28,19 @@ def decode_exr(path: Path, max_pixels: int) -> Stored:
         import OpenEXR
     except ImportError:
         raise ValueError("reading EXR needs OpenEXR: pip install OpenEXR") from None
-    for part in OpenEXR.File(str(path), header_only=True).parts:
+    parts = OpenEXR.File(str(path), header_only=True).parts
+    for part in parts:
         for window in ("dataWindow", "displayWindow"):
             low, high = part.header[window]
             width, height = (int(b) - int(a) + 1 for a, b in zip(low, high, strict=True))
             check_size(width, height, max_pixels)
+    if parts and parts[0].header.get("type") in (OpenEXR.deepscanline, OpenEXR.deeptile):
+        raise ValueError("it is a deep EXR, with many samples a pixel; flatten it first")
     file = OpenEXR.File(str(path), separate_channels=True)
-    if not file.parts:
+    if not file.parts or len(file.parts) < len(parts):  # the library leaves out a part that it cannot read
         raise ValueError("it is damaged or truncated")
     header, channels = file.header(), file.channels()
-    colours = "RGB" if set("RGB") <= channels.keys() else "Y"
-    names = [name for name in colours + "A" if name in channels]
-    if colours[0] not in channels or "RY" in channels:
-        raise ValueError(f"an EXR must have the channels R, G and B, or Y alone; got {', '.join(channels)}")
+    names = _picture_channels(list(channels))
     samples = np.stack([channels[name].pixels for name in names], -1)
     return Stored(
         _displayed(samples, header["dataWindow"], header["displayWindow"]),
@@ -49,6 +49,20 @@ def decode_exr(path: Path, max_pixels: int) -> Stored:
         has_more_bands=len(channels) > len(names),
         is_premultiplied=True,
     )
+
+
+def _picture_channels(names: list[str]) -> list[str]:
+    """Those without a layer, or else those of Blender's combined pass, or of the only layer with colours."""
+    layers = {name[:-1] for name in names if name == name.rpartition(".")[0] + "." + name[-1]} | {""}
+    found = [layer for layer in sorted(layers) if {layer + c for c in "RGB"} <= set(names)]
+    if "Y" in names and "RY" not in names and "" not in found:
+        return [name for name in "YA" if name in names]
+    chosen = [layer for layer in found if not layer or layer.endswith("Combined.")][:1] or found
+    if len(chosen) != 1:
+        raise ValueError(
+            f"an EXR must have the channels R, G and B, as they are or in one layer, or Y alone; got {', '.join(names)}"
+        )
+    return [chosen[0] + c for c in "RGBA" if chosen[0] + c in names]
 
 
 def _displayed(samples: np.ndarray, stored: np.ndarray, shown: np.ndarray) -> np.ndarray:

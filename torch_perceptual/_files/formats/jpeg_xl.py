@@ -1,5 +1,8 @@
 """JPEG XL, by libjxl. Its binding returns bare samples, so their meaning is read from the image header."""
 
+import ctypes
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import imagecodecs
@@ -50,6 +53,7 @@ def decode(path: Path, max_pixels: int) -> Stored:
         is_lossy, colour = bits(), _colour(bits)
         if is_lossy and isinstance(colour, bytes):
             raise ValueError("a lossy JPEG XL with an ICC profile cannot be read; convert it with djxl")
+        colour = _profile(content) or colour if isinstance(colour, bytes) else colour
     samples = np.atleast_3d(imagecodecs.jpegxl_decode(content))  # upright
     return Stored(
         samples,
@@ -57,6 +61,26 @@ def decode(path: Path, max_pixels: int) -> Stored:
         colour=colour,
         is_premultiplied=is_premultiplied,
     )
+
+
+def _profile(content: bytes) -> bytes | None:
+    """It is entropy-coded, so libjxl itself is asked, where the binding's copy of it can be reached."""
+    with suppress(OSError, AttributeError, ImportError):
+        library = ctypes.CDLL(import_module("imagecodecs._jpegxl").__file__)
+        library.JxlDecoderCreate.restype = ctypes.c_void_p
+        decoder, size, event = ctypes.c_void_p(library.JxlDecoderCreate(None)), ctypes.c_size_t(), 0x100
+        try:
+            library.JxlDecoderSubscribeEvents(decoder, event)
+            library.JxlDecoderSetInput(decoder, content, ctypes.c_size_t(len(content)))
+            if library.JxlDecoderVersion() >= 9000 and library.JxlDecoderProcessInput(decoder) == event:
+                library.JxlDecoderGetICCProfileSize(decoder, 0, ctypes.byref(size))
+                profile = ctypes.create_string_buffer(size.value)
+                return (
+                    None if library.JxlDecoderGetColorAsICCProfile(decoder, 0, profile, size) else profile.raw
+                )
+        finally:
+            library.JxlDecoderDestroy(decoder)
+    return None
 
 
 def _size(bits: _Bits) -> tuple[int, int]:
