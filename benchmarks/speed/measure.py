@@ -74,16 +74,12 @@ class Operators(TorchDispatchMode):
         super().__init__()
         self.calls: list[Any] = []
         self.devices: set[str] = set()
-        self.bytes: list[int] = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.devices |= {leaf.device.type for leaf in tree_leaves(args) if isinstance(leaf, Tensor)}
-        result = func(*args, **(kwargs or {}))
         if not func.is_view:
-            tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
             self.calls.append(func)
-            self.bytes.append(sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors))
-        return result
+        return func(*args, **(kwargs or {}))
 
 
 def hardware(device: torch.device) -> str:
@@ -93,7 +89,3 @@ def hardware(device: torch.device) -> str:
     names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     processor = names[0].split(": ")[1] if names else platform.processor()
     return f"{device.type}: {processor}, {torch.get_num_threads()} threads, torch {torch.__version__}"
-
-
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])

@@ -1,0 +1,1 @@
+"""Time, memory, launches and instructions."""
