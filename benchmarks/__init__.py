@@ -1,1 +1,1 @@
-"""The measurements behind the manual. Run each from the repository, as `python -m benchmarks.speed.losses`."""
+"""The manual's measurements. Run each from the top folder, as `python -m benchmarks.speed.losses`."""

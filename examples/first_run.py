@@ -33,8 +33,12 @@ class Upscaler(nn.Module):
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
-        hidden = [layer for n in (3, *[width] * 3) for layer in (nn.Conv2d(n, width, 3, padding=1), nn.GELU())]
-        self.layers = nn.Sequential(*hidden, nn.Conv2d(width, FACTOR**2, 3, padding=1), nn.PixelShuffle(FACTOR))
+        hidden = [
+            layer for n in (3, *[width] * 3) for layer in (nn.Conv2d(n, width, 3, padding=1), nn.GELU())
+        ]
+        self.layers = nn.Sequential(
+            *hidden, nn.Conv2d(width, FACTOR**2, 3, padding=1), nn.PixelShuffle(FACTOR)
+        )
 
     def forward(self, small: Tensor) -> Tensor:
         detail = small - F.avg_pool2d(small, 3, stride=1, padding=1, count_include_pad=False)
@@ -42,16 +46,26 @@ class Upscaler(nn.Module):
 
 
 def trained(start: nn.Module, loss: Loss, steps: int, label: str) -> nn.Module:
-    arrays = data.rocket(), *data.stereo_motorcycle()[:2], data.immunohistochemistry(), data.coffee(), data.gravel()
+    arrays = (
+        data.rocket(),
+        *data.stereo_motorcycle()[:2],
+        data.immunohistochemistry(),
+        data.coffee(),
+        data.gravel(),
+    )
     # Views of every crop of each photograph, by its top left corner.
-    crops = [photograph(array).unfold(1, CROP, 1).unfold(2, CROP, 1).permute(1, 2, 0, 3, 4) for array in arrays]
+    crops = [
+        photograph(array).unfold(1, CROP, 1).unfold(2, CROP, 1).permute(1, 2, 0, 3, 4) for array in arrays
+    ]
     model = copy.deepcopy(start).to(memory_format=torch.channels_last)
     optimizer = torch.optim.Adam(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=steps + 1, pct_start=0.1)
     torch.manual_seed(1)
     for _ in track(range(steps), f"{label:<26}"):
         chosen = [crops[index] for index in torch.randperm(len(crops))[:3]]
-        clean = torch.stack([each[torch.randint(len(each), ()), torch.randint(len(each[0]), ())] for each in chosen])
+        clean = torch.stack(
+            [each[torch.randint(len(each), ()), torch.randint(len(each[0]), ())] for each in chosen]
+        )
         optimizer.zero_grad()
         loss(model(shrunk(clean)), clean).backward()
         optimizer.step()
@@ -65,11 +79,16 @@ def show(models: dict[str, nn.Module], path: Path) -> None:
     places = [(data.chelsea(), 20, 150), (data.astronaut(), 20, 150), (data.grass(), 200, 200)]
     figure = Figure(figsize=(2.88 * (len(models) + 2), 2.88 * len(places) + 0.4), layout="constrained")
     for axes, (array, top, left) in zip(figure.subplots(len(places), len(models) + 2), places, strict=True):
-        clean = photograph(array)[None, :, : len(array) // FACTOR * FACTOR, : len(array[0]) // FACTOR * FACTOR]
+        clean = photograph(array)[
+            None, :, : len(array) // FACTOR * FACTOR, : len(array[0]) // FACTOR * FACTOR
+        ]
         outputs = {name: model(shrunk(clean)) for name, model in models.items()}
         columns = {"input": F.interpolate(shrunk(clean), scale_factor=FACTOR), **outputs, "original": clean}
         for axis, (name, image) in zip(axes, columns.items(), strict=True):
-            axis.imshow(image[0, :, top : top + SHOWN, left : left + SHOWN].clamp(0, 1).permute(1, 2, 0), interpolation="nearest")
+            axis.imshow(
+                image[0, :, top : top + SHOWN, left : left + SHOWN].clamp(0, 1).permute(1, 2, 0),
+                interpolation="nearest",
+            )
             axis.set(title=name if axis in figure.axes[: len(axes)] else "", xticks=[], yticks=[])
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
@@ -83,7 +102,10 @@ def main(losses: dict[str, Loss]) -> None:
     options = parser.parse_args()
     torch.manual_seed(0)
     start = Upscaler()
-    show({name: trained(start, loss, options.steps, f"training on {name}") for name, loss in losses.items()}, options.output)
+    show(
+        {name: trained(start, loss, options.steps, f"training on {name}") for name, loss in losses.items()},
+        options.output,
+    )
 
 
 if __name__ == "__main__":

@@ -2,12 +2,12 @@ import importlib.util
 import os
 
 import hypothesis
-import launches
 import pytest
 import torch
 from typer.testing import CliRunner
 
 import torch_perceptual as tp
+from tests.kernels import interpreter
 from torch_perceptual._cli import app
 
 hypothesis.settings.register_profile(
@@ -22,7 +22,7 @@ if not torch.cuda.is_available():
 @pytest.fixture(scope="session")
 def quick_interpreter():
     if importlib.util.find_spec("triton"):
-        launches.hurry_interpreter()
+        interpreter.hurry()
 
 
 if "PYTEST_XDIST_WORKER" in os.environ:

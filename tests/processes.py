@@ -1,13 +1,20 @@
 """Start programs as users do."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
 
 
-def python(*arguments, **options):
-    return subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
-    )
+def python(*arguments, cwd=None, **variables):
+    """They can import the tests and the benchmarks, and get these environment variables."""
+    environment = {
+        name: value for name, value in (os.environ | {"PYTHONPATH": ROOT} | variables).items() if value
+    }
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=900, cwd=cwd, env=environment)
 
 
 def torchrun(*arguments):

@@ -1,8 +1,12 @@
-"""Perceptual losses for PyTorch. Each name loads on first use; `__init__.pyi` lists them for type checkers."""
+"""Perceptual losses for PyTorch. Each name loads on first use; type checkers read `__init__.pyi`."""
 
 import lazy_loader
 
+from ._compat import restore_old_paths as _restore_old_paths
+
 __version__ = "0.3.0"
+
+_restore_old_paths()
 
 # Not read from that file, which zips and bundles lack.
 __getattr__, __dir__, __all__ = lazy_loader.attach(

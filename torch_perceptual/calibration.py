@@ -7,11 +7,11 @@ Rajashekar, Wang and Simoncelli (2010). To set a tolerance of your own, raise `j
 
 from torch import Tensor
 
-from . import _options
 from ._metrics.base import Metric
 from ._ops.colour import LabJacobian, as_rgb
 from ._ops.modes import is_readable, without_autocast
 from ._ops.pooling import root
+from ._support import checks
 
 __all__ = ["measure_jnds", "scale_to_jnds"]
 
@@ -40,7 +40,7 @@ def scale_to_jnds(distortion: Tensor, target: Tensor, jnds: float) -> Tensor:
         >>> round(float(measure_jnds(noise, target)), 3)
         12.0
     """
-    jnds = _options.number("jnds", jnds, at_least=0)
+    jnds = checks.number("jnds", jnds, at_least=0)
     size = measure_jnds(distortion, target)
     if is_readable(size) and (size == 0).any():
         raise ValueError(f"a distortion that is zero everywhere cannot be scaled to {jnds:g} JNDs")

@@ -13,13 +13,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import _options
-from ._metrics import inputs
+from ._ops import inputs
 from ._ops.colour import as_rgb
 from ._ops.constants import constant
 from ._ops.filter_fit import fit_filters
 from ._ops.filters import convolve
+from ._ops.modes import plain
 from ._ops.user_function import apply_to_batch
+from ._support import checks
 
 __all__ = [
     "Brightness",
@@ -42,7 +43,7 @@ class Invariance:
     _direction_count = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tolerance", _options.number("tolerance", self.tolerance, above=0))
+        object.__setattr__(self, "tolerance", checks.number("tolerance", self.tolerance, above=0))
 
     def directions(self, image: Tensor) -> list[Tensor]:
         """The ways in which an RGB image `(*, 3, H, W)` on [0, 1] may change, each of its shape."""
@@ -67,7 +68,7 @@ class _Shift(Invariance):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.step is not None:
-            object.__setattr__(self, "step", _options.integer("step", self.step))
+            object.__setattr__(self, "step", checks.integer("step", self.step))
             if self.step == 0:
                 raise ValueError("step must be a whole number of pixels other than 0, or None; got 0")
 
@@ -171,7 +172,7 @@ class Transform(Invariance):
         super().__post_init__()
         if not callable(self.function):
             raise TypeError(f"function must be callable as function(image, amount); got {self.function!r}")
-        object.__setattr__(self, "step", _options.number("step", self.step, above=0))
+        object.__setattr__(self, "step", checks.number("step", self.step, above=0))
 
     def directions(self, image: Tensor) -> list[Tensor]:
         def difference(batch: Tensor) -> Tensor:
@@ -190,10 +191,10 @@ class _Learned(Invariance):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        filters = _options.numbers("filters", self.filters, (None, 3, 3, None, None))
-        size = _options.odd_size("the size of filters", len(filters[0][0][0]), at_least=1)
-        object.__setattr__(self, "filters", _options.numbers("filters", filters, (None, 3, 3, size, size)))
-        object.__setattr__(self, "offsets", _options.numbers("offsets", self.offsets, (len(filters), 3)))
+        filters = checks.numbers("filters", self.filters, (None, 3, 3, None, None))
+        size = checks.odd_size("the size of filters", len(filters[0][0][0]), at_least=1)
+        object.__setattr__(self, "filters", checks.numbers("filters", filters, (None, 3, 3, size, size)))
+        object.__setattr__(self, "offsets", checks.numbers("offsets", self.offsets, (len(filters), 3)))
         object.__setattr__(self, "_direction_count", len(filters))
 
     def directions(self, image: Tensor) -> list[Tensor]:
@@ -233,8 +234,8 @@ def learn(
         >>> len(leak.directions(targets))
         1
     """
-    count, size = _options.integer("count", count, at_least=1), _options.odd_size("size", size, at_least=1)
-    _options.number("tolerance", tolerance, above=0)
+    count, size = checks.integer("count", count, at_least=1), checks.odd_size("size", size, at_least=1)
+    checks.number("tolerance", tolerance, above=0)
     both = [list(given) if isinstance(given, (list, tuple)) else [given] for given in (predictions, targets)]
     if len(both[0]) != len(both[1]) or not both[0]:
         raise ValueError(
@@ -243,6 +244,7 @@ def learn(
 
     def pairs() -> Iterator[tuple[Tensor, Tensor]]:
         for y, x in zip(*both, strict=True):
+            y, x = plain(y), plain(x)
             inputs.check_image("each prediction", y)
             inputs.check_image("each target", x)
             inputs.check_pair(y, x)

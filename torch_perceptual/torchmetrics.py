@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._metrics.base import Metric
-from ._metrics.inputs import DataRange
+from ._ops.inputs import DataRange
 
 try:
     import torchmetrics

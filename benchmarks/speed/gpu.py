@@ -40,7 +40,9 @@ def launches(loss: Loss, channels: int) -> int:
     with stubbed() as launched, Operators() as operators:
         step()
     names = map(str, operators.calls)
-    return len(launched) + sum(not name.startswith("torch_perceptual") and "empty" not in name for name in names)
+    return len(launched) + sum(
+        not name.startswith("torch_perceptual") and "empty" not in name for name in names
+    )
 
 
 def work(loss: Loss, channels: int, side: int = 256) -> tuple[int, int]:
@@ -55,10 +57,14 @@ def main() -> None:
     ptx.install()
     rows = {name: [launches(*each), *work(*each)] for name, each in LOSSES.items()}
     timed = LOSSES | {"F.mse_loss": (F.mse_loss, 3)}
-    steps = {name: step_of(loss, *images((2, channels, 8, 8), "cpu")) for name, (loss, channels) in timed.items()}
+    steps = {
+        name: step_of(loss, *images((2, channels, 8, 8), "cpu")) for name, (loss, channels) in timed.items()
+    }
     with stubbed():
         seconds = median_seconds(steps, torch.device("cpu"), 300)
-    cells = [[name, *map(str, row), f"{seconds[name] / seconds['F.mse_loss']:.1f}"] for name, row in rows.items()]
+    cells = [
+        [name, *map(str, row), f"{seconds[name] / seconds['F.mse_loss']:.1f}"] for name, row in rows.items()
+    ]
     print(hardware(torch.device("cpu")), f"; mse_loss takes {1e6 * seconds['F.mse_loss']:.0f} µs", sep="")
     print(markdown(["loss", "launches", "instructions a pixel", "loads a pixel", "host time / MSE's"], cells))
 

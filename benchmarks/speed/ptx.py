@@ -1,7 +1,7 @@
 """Run the code that Triton compiles for an sm_80 GPU on the CPU, and count its instructions.
 
 All threads of all programs step together, as NumPy arrays `(programs, threads)`. Addresses are checked, and
-approximate instructions err as much as PTX allows. It knows only the instructions that our kernels compile to.
+approximate instructions err as much as PTX allows. It knows only those that our kernels compile to.
 """
 
 import re
@@ -78,13 +78,18 @@ def _parsed(ptx: str) -> tuple[list[Instruction], dict[str, int], int]:
             labels[line[:-1]] = len(code)
         elif line and line[0] not in ".{}":
             guard, name, operands = re.fullmatch(r"(?:@(\S+)\s+)?(\S+)\s*(.*);", line).groups()
-            code.append(Instruction(guard, name.split("."), [part.strip(" {}\t") for part in operands.split(",")]))
+            code.append(
+                Instruction(guard, name.split("."), [part.strip(" {}\t") for part in operands.split(",")])
+            )
     return code, labels, int(re.search(r"\.reqntid (\d+)", body)[1])
 
 
 def execute(ptx: str, programs: int, arguments: tuple[Any, ...]) -> None:
     code, labels, threads = _parsed(ptx)
-    ids = {"%ctaid.x": np.arange(programs, dtype="u4")[:, None], "%tid.x": np.arange(threads, dtype="u4")[None]}
+    ids = {
+        "%ctaid.x": np.arange(programs, dtype="u4")[:, None],
+        "%tid.x": np.arange(threads, dtype="u4")[None],
+    }
     waiting = [(0, Programs(arguments, ids, np.full((programs, 2048), 0x7FC00000, "u4")))]
     while waiting:
         at, group = waiting.pop()
@@ -113,9 +118,13 @@ def _flushed(values: np.ndarray) -> np.ndarray:
 
 def _approximate(result: np.ndarray, inputs: list[np.ndarray]) -> np.ndarray:
     """Off by up to one in the last place, and always alike for the same inputs."""
-    mixed = sum(x.view("u4").astype("u8") * np.uint64(k) for x, k in zip(inputs, (2654435761, 40503), strict=False))
+    mixed = sum(
+        x.view("u4").astype("u8") * np.uint64(k) for x, k in zip(inputs, (2654435761, 40503), strict=False)
+    )
     error = ((mixed >> np.uint64(11)) % np.uint64(3)).astype("i4") - 1
-    return np.where(np.isfinite(result) & (np.abs(result) > 1e-36), (result.view("i4") + error).view("f4"), result)
+    return np.where(
+        np.isfinite(result) & (np.abs(result) > 1e-36), (result.view("i4") + error).view("f4"), result
+    )
 
 
 @dataclass
@@ -131,7 +140,9 @@ class Programs:
         self.shape = len(self.shared), self.registers["%tid.x"].size
 
     def part(self, chosen: np.ndarray) -> "Programs":
-        registers = {name: values[chosen] if len(values) > 1 else values for name, values in self.registers.items()}
+        registers = {
+            name: values[chosen] if len(values) > 1 else values for name, values in self.registers.items()
+        }
         return Programs(self.arguments, registers, self.shared[chosen])
 
     def read(self, operand: str, kind: str) -> np.ndarray:
@@ -159,7 +170,10 @@ class Programs:
             self.registers[operands[0]] = low | high << np.uint64(32)
         elif name == "mov" and len(operands) == 3:
             both = self.read(operands[2], "b64")
-            self.registers[operands[0]], self.registers[operands[1]] = both.astype("u4"), (both >> np.uint64(32)).astype("u4")
+            self.registers[operands[0]], self.registers[operands[1]] = (
+                both.astype("u4"),
+                (both >> np.uint64(32)).astype("u4"),
+            )
         elif name != "bar":
             assert step.guard is None, step
             self.registers[operands[0]] = self._computed(name, suffixes, operands[1:])
@@ -177,7 +191,9 @@ class Programs:
             product = (product >> int(kind[1:])).astype(first.dtype) if suffixes[0] == "hi" else product
             return product + self.read(operands[2], wide) if name == "mad" else product
         if name in ("shl", "shr"):
-            return (np.left_shift if name == "shl" else np.right_shift)(first, self.read(operands[1], "u32").astype(first.dtype))
+            return (np.left_shift if name == "shl" else np.right_shift)(
+                first, self.read(operands[1], "u32").astype(first.dtype)
+            )
         if name == "bfe":
             return first << (32 - int(operands[1]) - int(operands[2])) >> (32 - int(operands[2]))
         if name == "selp":
@@ -188,18 +204,29 @@ class Programs:
         if name == "setp":
             is_unordered = kind == "f32" and np.isnan(inputs[0]) | np.isnan(inputs[1])
             return np.where(is_unordered, suffixes[0].endswith("u"), _TESTS[suffixes[0][:2]](*inputs))
-        result = _flushed(_SIMPLE[name](*map(_flushed, inputs))) if "ftz" in suffixes else _SIMPLE[name](*inputs)
+        result = (
+            _flushed(_SIMPLE[name](*map(_flushed, inputs))) if "ftz" in suffixes else _SIMPLE[name](*inputs)
+        )
         return _approximate(result, inputs) if suffixes[0] in ("approx", "full") else result
 
     def _access(self, step: Instruction) -> None:
         loads, is_global, active = step.name[0] == "ld", step.name[1] == "global", self.active(step)
-        place, registers = (step.operands[-1], step.operands[:-1]) if loads else (step.operands[0], step.operands[1:])
+        place, registers = (
+            (step.operands[-1], step.operands[:-1]) if loads else (step.operands[0], step.operands[1:])
+        )
         base, _, shift = (part.strip() for part in place.strip("[]").partition("+"))
         start = self.read(base, "s64" if is_global else "s32") + int(shift or 0)
         counts["loads"] += (loads and is_global) * active.size
         for index, register in enumerate(registers):
-            known = self.read(register, "b32") if register in self.registers or not loads else np.uint32(0x7FC00000)
-            values, addresses = np.broadcast_to(known, self.shape).copy(), np.broadcast_to(start + 4 * index, self.shape)
+            known = (
+                self.read(register, "b32")
+                if register in self.registers or not loads
+                else np.uint32(0x7FC00000)
+            )
+            values, addresses = (
+                np.broadcast_to(known, self.shape).copy(),
+                np.broadcast_to(start + 4 * index, self.shape),
+            )
             left = active
             for memory, first in self._memories() if is_global else [(self.shared.reshape(-1), 0)]:
                 places = (addresses - first) // 4

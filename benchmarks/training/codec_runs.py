@@ -25,7 +25,9 @@ def matching_weight(loss: Loss, mse_lambda: float, decoded: Tensor, images: Tens
     return float(255**2 * mse_lambda * mse_gain / gain)
 
 
-def trained(study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: bool = False) -> tuple[Codec, float]:
+def trained(
+    study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: bool = False
+) -> tuple[Codec, float]:
     """The codec and its loss's weight. Every loss has the seed's start and crops."""
 
     def train(start: Codec, name: list[object], loss: Loss, weight: float, steps: int, seed: int) -> Codec:
@@ -33,7 +35,9 @@ def trained(study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: b
             decoded, rate = codec(image)
             return rate + weight * loss(decoded, image)
 
-        return study.trained(name, start, objective, steps=steps, learning_rate=1e-3, batch=(2, 112), seed=seed)
+        return study.trained(
+            name, start, objective, steps=steps, learning_rate=1e-3, batch=(2, 112), seed=seed
+        )
 
     torch.manual_seed(seed)
     samples, loss = study.crops(32, 112), loss_of(recipe)

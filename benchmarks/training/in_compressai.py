@@ -1,4 +1,4 @@
-"""Train a narrow factorized-prior model of CompressAI on MSE, continue on each loss, and compare with JPEG."""
+"""Train a narrow model of CompressAI on MSE, continue on each loss, and compare with JPEG."""
 
 import io
 import statistics
@@ -21,18 +21,24 @@ LAMBDAS, _START_LAMBDA = (0.002, 0.005, 0.012), 0.008
 QUALITIES = (5, 10, 20, 35)
 
 
-def _continued(study: Study, start: nn.Module, name: object, loss: Loss, weight: float, steps: int, rate: float) -> nn.Module:
+def _continued(
+    study: Study, start: nn.Module, name: object, loss: Loss, weight: float, steps: int, rate: float
+) -> nn.Module:
     def objective(model: nn.Module, image: Tensor) -> Tensor:
         output = model(image - 0.5)  # centred, it learns the colours sooner
         bits = -output["likelihoods"]["y"].log2().sum() / image[:, 0].numel()
         return bits + weight * loss(output["x_hat"] + 0.5, image)
 
-    return study.trained(["CompressAI", name], start, objective, steps=steps, learning_rate=rate, batch=(2, 112), seed=1)
+    return study.trained(
+        ["CompressAI", name], start, objective, steps=steps, learning_rate=rate, batch=(2, 112), seed=1
+    )
 
 
 def started(study: Study) -> nn.Module:
     torch.manual_seed(1)
-    return _continued(study, FactorizedPrior(32, 64), "start", F.mse_loss, 255**2 * _START_LAMBDA, 20_000, 2e-3)
+    return _continued(
+        study, FactorizedPrior(32, 64), "start", F.mse_loss, 255**2 * _START_LAMBDA, 20_000, 2e-3
+    )
 
 
 def point(study: Study, recipe: Recipe, mse_lambda: float) -> Scores:
@@ -56,7 +62,9 @@ def jpeg_point(study: Study, quality: int) -> Scores:
     def measure() -> Scores:
         files = [io.BytesIO() for _ in study.tests]
         for file, image in zip(files, study.tests, strict=True):
-            pictures.to_pil_image((255 * image).round().byte()).save(file, "JPEG", quality=quality, optimize=True)
+            pictures.to_pil_image((255 * image).round().byte()).save(
+                file, "JPEG", quality=quality, optimize=True
+            )
         decoded = [pictures.pil_to_tensor(Image.open(file)) / 255 for file in files]
         return _scores(study, [file.getvalue() for file in files], decoded)
 
@@ -72,7 +80,12 @@ def main() -> None:
     curves = {"JPEG": [jpeg_point(study, quality) for quality in QUALITIES]}
     curves |= {label(recipe): [point(study, recipe, each) for each in LAMBDAS] for recipe in RECIPES}
     columns = ("bpp", *JUDGES)
-    print(markdown(["", *columns], [[name, *(f"{p[c]:.4g}" for c in columns)] for name in curves for p in curves[name]]))
+    print(
+        markdown(
+            ["", *columns],
+            [[name, *(f"{p[c]:.4g}" for c in columns)] for name in curves for p in curves[name]],
+        )
+    )
     pairs = [("MSE", "JPEG"), *((name, "MSE") for name in list(curves)[2:])]
     rows = [[a, b, *(f"{100 * bd_rate(curves[a], curves[b], j):+.0f}" for j in JUDGES)] for a, b in pairs]
     print(markdown(["BD-rate, %", "against", *JUDGES], rows))

@@ -64,7 +64,14 @@ def _judge(prediction: Tensor, target: Tensor) -> list[float]:
     y, x = prediction / 255, target / 255
     vmaf = _vmaf()(_luma(target), _luma(prediction))
     lpips = lpips_network("alex").cpu()(y, x, normalize=True)
-    scores = -10 * F.mse_loss(y, x).log10(), ssimulacra2, printed.stdout.split()[-1], vmaf, lpips, _dists()(y, x)
+    scores = (
+        -10 * F.mse_loss(y, x).log10(),
+        ssimulacra2,
+        printed.stdout.split()[-1],
+        vmaf,
+        lpips,
+        _dists()(y, x),
+    )
     return list(map(float, scores))
 
 

@@ -1,5 +1,6 @@
 """The networks that restore images: two that others trained, and a small one to train from a random start."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import torch
@@ -12,7 +13,7 @@ def _convolution(inputs: int, outputs: int) -> nn.Conv2d:
 
 
 def _stack(*widths: int) -> nn.Sequential:
-    layers = [part for pair in zip(widths, widths[1:], strict=False) for part in (_convolution(*pair), nn.ReLU())]
+    layers = [part for pair in pairwise(widths) for part in (_convolution(*pair), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
 
 

@@ -29,7 +29,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         "--output", type=Path, default=Path("results"), help="runs kept here are not repeated"
     )
     options.add_argument("--device", type=torch.device, default="cpu")
-    options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="settings were chosen with 0")
+    options.add_argument(
+        "--seeds", type=int, nargs="+", default=[1, 2, 3], help="settings were chosen with 0"
+    )
     options.add_argument("--scale", type=float, default=1, help="multiplies the numbers of steps")
     options.add_argument(
         "--choosing", action="store_true", help="judge on the photographs that are there to choose settings"

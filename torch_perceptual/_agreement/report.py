@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _options
-from .._atomic import check_writable, replacing
 from .._files.database import Database
 from .._files.pairs import Pair
 from .._files.ratings import read_ratings
-from .._options import PathLike
 from .._scoring.batching import default_batch_pixels, score_in_batches
 from .._scoring.choices import Column, Metrics, named_metrics, pick_device, readings_of
 from .._scoring.prefetch import Failure, Loader
 from .._scoring.rounded_luma import with_rounded_luma
-from .._terminal import track
+from .._support import checks
+from .._support.atomic import check_writable, replacing
+from .._support.checks import PathLike
+from .._support.terminal import track
 from . import statistics
 
 log = logging.getLogger(__name__)
@@ -60,8 +60,8 @@ def correlate(
         `ratings`. A figure that is undefined is `None`. Votes give `two_afc` in place of those five,
         with the `baselines` of always choosing one side or the majority's; PIPAL gives all six.
     """
-    _options.integer("resamples", resamples, at_least=0)
-    _options.integer("seed", seed, at_least=0)
+    checks.integer("resamples", resamples, at_least=0)
+    checks.integer("seed", seed, at_least=0)
     chosen = pick_device(device)
     scorers = named_metrics(metrics, chosen)
     if output is not None:

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from .._atomic import check_writable, replacing
 from .._files.database import Database
-from .._terminal import printable
+from .._support.atomic import check_writable, replacing
+from .._support.terminal import printable
 from .statistics import Logistic
 
 _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")

@@ -14,8 +14,8 @@ from typer import Argument, Option
 
 import torch_perceptual as tp
 
-from .._defaults import MAX_PIXELS
-from .._terminal import Reporter
+from .._support.defaults import MAX_PIXELS
+from .._support.terminal import Reporter
 
 app = typer.Typer(
     help="""Perceptual image metrics: score files, compare metrics with people, and fit their weights.
@@ -33,8 +33,9 @@ Examples:
 )
 
 _METRIC_HELP = (
-    "nlpd (the default), texture-nlpd, adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, rmse, psnr, "
-    "a name with options such as nlpd:preset=tuned_v1 or psnr:color=y, or a saved .json. Repeat it for more."
+    "nlpd (the default), texture-nlpd, adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, "
+    "rmse, psnr, a name with options such as texture-nlpd:preset=score_v1 or psnr:color=y, or a saved "
+    ".json. Repeat it for more."
 )
 Metrics = Annotated[list[str] | None, Option("--metric", "-m", help=_METRIC_HELP)]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, ... By default the best one present.")]

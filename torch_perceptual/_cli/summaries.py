@@ -19,7 +19,7 @@ from rich.table import Column, Table
 import torch_perceptual as tp
 
 from .._files.score_file import Row, csv_line
-from .._terminal import console, literal
+from .._support.terminal import console, literal
 
 if TYPE_CHECKING:
     from .._fitting.from_ratings import Tuning
@@ -57,7 +57,8 @@ def show_scores(rows: list[Row], metrics: list[str], to_pipe: bool) -> None:
                     statistics.fmean(10 ** (-value / 10) for value in values),
                 )
                 summary += [[f"{name}, pooled", -10 * math.log10(mse) if mse else math.inf]] * is_video
-        title += f"{len(rows)} {unit}{'s' * (len(rows) > 1)} scored{f', {identical} identical' * (identical > 0)}; {direction}"
+        title += f"{len(rows)} {unit}{'s' * (len(rows) > 1)} scored"
+        title += f", {identical} identical" * (identical > 0) + f"; {direction}"
         _show(title, ["metric", "mean", "median", "best", "worst"], summary)
 
     if is_video:

@@ -105,7 +105,8 @@ def completed(y: Frame, x: Frame) -> tuple[Frame, Frame, str]:
     matrix, siting, note = x.matrix or y.matrix, x.tags.siting or y.tags.siting, ""
     if any(f.matrix is None and not f.is_rgb and len(f.planes) > 1 for f in (y, x)):
         assumed = "that of the other video" if matrix else f"BT.{name[2:]}, as usual for its size"
-        note = f"an untagged video's matrix is taken to be {assumed}, and its range to be limited unless it says so; see --matrix and --range"
+        note = f"an untagged video's matrix is taken to be {assumed}, and its range to be limited"
+        note += " unless it says so; see --matrix and --range"
     y, x = (
         f._replace(
             matrix=f.matrix or matrix or MATRIX_NAMES[name],
@@ -179,7 +180,7 @@ def _full_chroma(frame: Frame) -> Tensor:
 
 
 def _stretched(values: Tensor, dim: int, size: int, place: float) -> Tensor:
-    """`place` is where a sample lies between the first, at 0, and the last, at 1, of those that it stands for."""
+    """`place` is where a sample lies among those that it stands for: 0 at the first, 1 at the last."""
     count = values.shape[dim]
     if (factor := -(-size // count)) == 1:
         return values

@@ -12,8 +12,8 @@ import torch
 from PIL import ImageColor
 from torch import Tensor
 
-from .. import _options
-from .._defaults import MAX_PIXELS
+from .._support import checks
+from .._support.defaults import MAX_PIXELS
 from . import colour_spaces
 from .formats import Stored, decode
 
@@ -45,15 +45,15 @@ class Reading:
         return cls(
             data_range=both_ends(data_range),
             background=_colour(background),
-            to_srgb=_options.flag("to_srgb", to_srgb),
-            nits=None if nits is None else _options.number("nits", nits, above=0),
+            to_srgb=checks.flag("to_srgb", to_srgb),
+            nits=None if nits is None else checks.number("nits", nits, above=0),
         )
 
 
 def both_ends(data_range: Any) -> tuple[float, float] | None:
     if data_range is None:
         return None
-    given = _options.one_or_each("data_range", data_range, 2)
+    given = checks.one_or_each("data_range", data_range, 2)
     low, high = given if isinstance(given, tuple) else (0.0, given)
     if low >= high:
         raise ValueError(
@@ -70,7 +70,7 @@ def _colour(background: Any) -> tuple[float, ...]:
                 background = background[0] if len(background) == 1 else background
             except ValueError:
                 background = [value / 255 for value in ImageColor.getrgb(background)[:3]]
-        values = np.broadcast_to(_options.one_or_each("background", background, 3, at_least=0), 3)
+        values = np.broadcast_to(checks.one_or_each("background", background, 3, at_least=0), 3)
         if values.max() <= 1:
             return tuple(values.tolist())
     except ValueError:

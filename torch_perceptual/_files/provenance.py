@@ -13,7 +13,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from .._atomic import replacing
+from .._support.atomic import replacing
 from .score_file import Row, identity
 
 log = logging.getLogger(__name__)

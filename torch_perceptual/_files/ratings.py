@@ -1,4 +1,4 @@
-"""Databases of human ratings and votes: TID2008, TID2013, KADID-10k, LIVE release 2, PIPAL, BAPPS, or a CSV."""
+"""Databases of human ratings and votes: TID, KADID-10k, LIVE release 2, PIPAL, BAPPS, or a CSV."""
 
 import logging
 import os
@@ -36,12 +36,10 @@ def read_ratings(path: Path) -> Database:
     database.source = listing.name
     if len(database.pairs) < (1 if database.are_votes else _FEWEST_PAIRS):
         raise ValueError(
-            f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}, or one vote"
+            f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}"
         )
-    if np.ptp(database.ratings) == 0:
-        raise ValueError(
-            f"{listing}: the {'votes are all ties' if database.are_votes else 'ratings are constant'}, so nothing can correlate with them"
-        )
+    if np.ptp(database.ratings) == 0 and not database.are_votes:
+        raise ValueError(f"{listing}: the ratings are constant, so nothing can correlate with them")
     if missing := sorted({image for pair in database.pairs for image in pair if not os.path.isfile(image)}):
         shown = ", ".join(missing[:10]) + (", ..." if len(missing) > 10 else "")
         raise ValueError(f"{listing}: {len(missing)} of its images are missing: {shown}")

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._atomic import replacing
+from .._support.atomic import replacing
 from .pairs import Pair
 
 Row = dict[str, Any]

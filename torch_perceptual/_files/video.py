@@ -1,55 +1,11 @@
-"""Video, a frame at a time, by PyAV. Frames pair by their order, not by their times."""
+"""Pair the frames of two videos: by their order, not by their times."""
 
 import itertools
-import re
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from contextlib import closing
 
-import numpy as np
-
-from .. import _options
-from .formats.stored import check_size
-from .frames import MATRIX_NAMES, Frame, Tags, unpacked
-
-Say = Callable[[str], None]
-
-# Decoders that find these go on with a guess, and only log it.
-_CONCEALED = re.compile(
-    r"CRC mismatch|mismatching checksum|concealing|bytestream end mismatching", re.IGNORECASE
-)
-_UNAPPLIED = re.compile(
-    r"stereo ?3d: (?!2D)|spherical|DOVI configuration|ICC Profile|alpha_mode +: 1", re.IGNORECASE
-)
-_logging = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user knows of two videos, and they do not say. `None` is the default of all but the format."""
-
-    size: str | None = None
-    pixel_format: str = "yuv420p"
-    matrix: str | None = None
-    video_range: str | None = None
-    frame_offset: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.size is not None and not re.fullmatch(r"[1-9]\d*x[1-9]\d*", str(self.size)):
-            raise ValueError(f"size must be WIDTHxHEIGHT, such as 1920x1080; got {self.size!r}")
-        _options.choice("matrix", self.matrix, (None, *MATRIX_NAMES))
-        _options.choice("the range", self.video_range, (None, "limited", "full"))
-
-
-def pyav() -> Any:
-    try:
-        import av
-    except ImportError:
-        raise ValueError("reading video needs PyAV: pip install av") from None
-    return av
+from .frames import Frame
+from .streams import Hints, Say, frames_of
 
 
 def paired_frames(
@@ -59,8 +15,8 @@ def paired_frames(
     offset = hints.frame_offset or 0
     skipped, starts = (max(-offset, 0), max(offset, 0)), None
     with (
-        closing(_frames(paths[0], hints, max_pixels, say)) as first,
-        closing(_frames(paths[1], hints, max_pixels, say)) as second,
+        closing(frames_of(paths[0], hints, max_pixels, say)) as first,
+        closing(frames_of(paths[1], hints, max_pixels, say)) as second,
     ):
         counts = [
             sum(1 for _ in itertools.islice(each, n))
@@ -80,165 +36,9 @@ def paired_frames(
                 starts = starts or (y.time, x.time)
                 if abs(y.time - starts[0] - x.time + starts[1]) > 0.6 / max(y.tags.rate, x.tags.rate):
                     say(
-                        f"{paths[0]} has {y.tags.rate:.5g} frames a second and {paths[1]} has {x.tags.rate:.5g}, "
-                        "and their frames fall at different times; they are paired by order"
+                        f"{paths[0]} has {y.tags.rate:.5g} frames a second and {paths[1]} has "
+                        f"{x.tags.rate:.5g}; their frames fall at different times, and are paired by order"
                     )
             yield skipped[0] + done, y, x
         if done < 0:
             raise ValueError(f"a frame offset of {offset} leaves nothing of {paths[0]} and {paths[1]}")
-
-
-def frame_count(path: str, hints: Hints) -> int | None:
-    """As far as it can be told without decoding."""
-    try:
-        with _opened(path, hints) as container:
-            stream = _chosen_stream(container, lambda _: None)
-            seconds = (
-                stream.duration * stream.time_base if stream.duration else (container.duration or 0) / 1e6
-            )
-            return round(seconds * (stream.average_rate or stream.guessed_rate or 0)) or stream.frames or None
-    except (ValueError, OSError, pyav().FFmpegError):
-        return None  # reading it will name the cause
-
-
-def _opened(path: str, hints: Hints) -> Any:
-    # Only ever a local file, whatever its name looks like or its content points to.
-    name, options = f"file:{path}", {"protocol_whitelist": "file"}
-    if Path(path).suffix.lower() != ".yuv":
-        return pyav().open(name, options=options, metadata_errors="ignore")
-    if hints.size is None:
-        raise ValueError("raw video needs --size, such as 1920x1080, and --pixel-format unless it is yuv420p")
-    pyav().VideoFormat(hints.pixel_format)  # names an unknown one
-    options |= {"video_size": hints.size, "pixel_format": hints.pixel_format}
-    return pyav().open(name, format="rawvideo", options=options)
-
-
-def _chosen_stream(container: Any, say: Say) -> Any:
-    """As the `ffmpeg` command chooses: never a cover picture, then the default, then the largest."""
-    kinds = pyav().stream.Disposition
-    streams = [stream for stream in container.streams.video if not stream.disposition & kinds.attached_pic]
-    if not streams:
-        raise ValueError("it holds no video")
-    stream = max(
-        streams,
-        key=lambda s: (
-            (s.width * s.height if s.codec_context else 0) + 5e6 * bool(s.disposition & kinds.default)
-        ),
-    )
-    if stream.codec_context is None:
-        raise ValueError("this build of FFmpeg has no decoder for its video")
-    if len(container.streams.video) > 1:
-        say(
-            f"of its {len(container.streams.video)} video streams, stream {stream.index} ({stream.name}, {stream.width}×{stream.height}) is scored"
-        )
-    return stream
-
-
-@contextmanager
-def _listening(level: int) -> Iterator[list[tuple[int, str, str]]]:
-    """To FFmpeg's log, which is the only place where PyAV lets some things be seen."""
-    log = pyav().logging
-    with _logging, log.Capture() as lines:
-        before, skips = log.get_level(), log.get_skip_repeated()
-        log.set_level(level)
-        log.set_libav_level(level)
-        log.set_skip_repeated(False)
-        try:
-            yield lines
-        finally:
-            log.set_level(before)
-            log.set_libav_level(log.INFO)
-            log.set_skip_repeated(skips)
-
-
-def _tags(container: Any, stream: Any, hints: Hints, say: Say) -> Tags:
-    with _listening(pyav().logging.VERBOSE):
-        text = re.split(
-            r"\n +Stream #0:", container.dumps_format().partition(f" Stream #0:{stream.index}")[2]
-        )[0]
-    if found := _UNAPPLIED.search(text):
-        say(f"what it says about {found[0].partition(':')[0].strip()} is not applied")
-    siting = re.search(r"[( ](left|center|topleft|top|bottomleft|bottom)\), \d+x\d+", text)
-    crop = re.search(r"Frame cropping: (\d+)/(\d+)/(\d+)/(\d+)", text, re.IGNORECASE)
-    has_times = (
-        container.format.name != "rawvideo"
-        and not container.format.flags & pyav().format.Flags.no_timestamps.value
-    )
-    return Tags(
-        siting=siting[1] if siting else None,
-        crop=tuple(map(int, crop.groups())) if crop else (0, 0, 0, 0),
-        rate=float(stream.average_rate or stream.guessed_rate or 0) * has_times,
-        aspect=float(stream.sample_aspect_ratio or 1),
-        matrix=MATRIX_NAMES.get(hints.matrix or ""),
-        video_range=hints.video_range,
-    )
-
-
-def _frames(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any:
-    def say(note: str) -> None:
-        say_of_pair(f"{path}: {note}")
-
-    done = 0
-    try:
-        with _opened(path, hints) as container:
-            stream = _chosen_stream(container, say)
-            check_size(stream.width or 1, stream.height or 1, max_pixels)
-            tags, end = _tags(container, stream, hints, say), 0
-            stream.codec_context.options = {
-                # Without `explode`, a decoder conceals damage. With it, TIFF's refuses any tag that it does not know.
-                "err_detect": "crccheck" if stream.name == "tiff" else "crccheck+explode",
-                "max_pixels": str(min(max_pixels + 2**22, 2**31 - 1)),
-            }
-            for packet in container.demux(stream):
-                if packet.is_corrupt:
-                    raise ValueError("it is truncated or damaged")
-                end = max(end, (packet.pos or 0) + packet.size)
-                for decoded in _decoded(packet):
-                    frame = unpacked(decoded, tags)
-                    if container.format.name == "rawvideo":
-                        _check_depth(frame, say)
-                    yield frame
-                    done += 1
-            if container.format.name == "yuv4mpegpipe":
-                is_cut = end < container.size
-            else:
-                is_cut = "mp4" in container.format.name and any(
-                    e.pos + e.size > container.size for e in stream.index_entries
-                )
-            if is_cut or not done:
-                raise ValueError("it is truncated" if done else "it holds no whole frame")
-    except (ValueError, OSError, pyav().FFmpegError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise ValueError(f"{path}{f', after {done} frames' if done else ''}: {cause}") from None
-
-
-def _decoded(packet: Any) -> Iterator[Any]:
-    with _listening(pyav().logging.ERROR) as lines:
-        frames = packet.decode()
-    if found := _CONCEALED.search("".join(line[2] for line in lines)):
-        raise ValueError(f"it is damaged ({found[0]})")
-    for frame in frames:
-        if frame.is_corrupt:
-            raise ValueError("it is damaged, and the decoder had to guess")
-        yield frame
-
-
-def _check_depth(frame: Frame, say: Say) -> None:
-    """Raw video says nothing of itself, but samples of the wrong depth show."""
-    first, advice = frame.planes[0].numpy().ravel(), "see --pixel-format"
-    largest = max(float(plane.max()) for plane in frame.planes)
-    if frame.bits == 8 and len(first) > 64 and first[1::2].max() < 16 <= np.median(first[::2]):
-        depth = 10 if first[1::2].max() < 4 else 12
-        say(f"every other byte is small, so it likely has {depth} bits, as in yuv420p{depth}le; {advice}")
-    elif 8 < frame.bits <= 16 and largest >= 2**frame.bits:
-        likely = "12 bits" if largest < 2**12 else "8 bits, as in yuv420p, or 16, or the other byte order"
-        raise ValueError(f"its samples exceed {frame.bits} bits, so it likely has {likely}; {advice}")
-    elif (
-        10 < frame.bits <= 16
-        and len(frame.planes) == 3
-        and not frame.is_rgb
-        and 0 < largest < 2 ** (frame.bits - 2)
-    ):
-        say(
-            f"its samples reach only {largest:.0f}, so it likely has {10 if largest < 2**10 else 12} bits; {advice}"
-        )

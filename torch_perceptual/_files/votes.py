@@ -20,7 +20,7 @@ def from_table(table: Table) -> Database:
     for line, share in zip(table.lines, shares, strict=True):
         if not 0 <= share <= 1:
             raise ValueError(
-                f"{table.path}, line {line}: share_preferring_b must be from 0 to 1, or end in %; got {share:g}"
+                f"{table.path}, line {line}: share_preferring_b must be from 0 to 1, or in %; got {share:g}"
             )
     a, b = (located(table.path.parent, table.texts(side), table.texts("reference")) for side in "ab")
     return _database(a, b, shares, table_types(table))

@@ -10,13 +10,13 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from .._atomic import check_writable
-from .._defaults import MAX_PIXELS
 from .._files.folders import image_files
 from .._files.images import read_image
 from .._metrics.nlpd import NLPD, Color
-from .._options import PathLike
-from .._terminal import track
+from .._support.atomic import check_writable
+from .._support.checks import PathLike
+from .._support.defaults import MAX_PIXELS
+from .._support.terminal import track
 
 log = logging.getLogger(__name__)
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .. import _options
 from .._agreement import statistics
-from .._atomic import check_writable
 from .._files.ratings import read_ratings
 from .._metrics.base import Metric
-from .._options import PathLike
 from .._scoring.choices import parse_metric, pick_device
-from .._terminal import track
+from .._support import checks
+from .._support.atomic import check_writable
+from .._support.checks import PathLike
+from .._support.terminal import track
 from .learners import learner_for
 from .validation import Evidence, best_step, merit
 
@@ -86,10 +86,10 @@ def tune_in_full(
     progress: bool,
 ) -> tuple[Tuning, dict[str, Any]]:
     """With more on each database of votes, for which `Tuning` has no room: programs unpack it."""
-    _options.integer("folds", folds, at_least=2)
-    _options.integer("seed", seed, at_least=0)
+    checks.integer("folds", folds, at_least=2)
+    checks.integer("seed", seed, at_least=0)
     if strength is not None:
-        _options.number("strength", strength, above=0)
+        checks.number("strength", strength, above=0)
     start = metric if isinstance(metric, Metric) else parse_metric(os.fspath(metric))
     paths = (
         [Path(ratings)]

@@ -15,7 +15,7 @@ from .._metrics.texture_nlpd import TextureNLPD
 from .._ops import learned
 from .._scoring.choices import named_metrics
 from .._scoring.prefetch import Failure, Loader
-from .._terminal import track
+from .._support.terminal import track
 from .validation import Evidence
 
 _SMALLEST_SCORE = 1e-12  # identical pairs score 0, which has no logarithm
@@ -70,7 +70,7 @@ class Learner:
             if item.pair.target not in self._scenes:
                 # By the pixels, because databases share scenes and a copy must not validate its original.
                 self._scenes[item.pair.target] = int.from_bytes(
-                    hashlib.sha1(target.numpy(), usedforsecurity=False).digest()[:7], "big"
+                    hashlib.sha1(target.numpy().data, usedforsecurity=False).digest()[:7], "big"
                 )
             prediction, target = prediction.to(self.device), target.to(self.device)
             for point, results in zip(points, found, strict=True):
@@ -96,7 +96,7 @@ class Learner:
 
 
 class TextureLearner(Learner):
-    """With its divisors fixed, TextureNLPD is a short formula of a few terms, so images are read only once."""
+    """With its divisors fixed, TextureNLPD is a short formula of a few terms, so images are read once."""
 
     _fixed = ("neighbor_offsets", "sigma_offsets")
     _at_start: Evidence | None = None
@@ -109,8 +109,11 @@ class TextureLearner(Learner):
     def _moved(self, start: Evidence, point: np.ndarray) -> Evidence:
         sizes = [offsets.numel() for offsets in self.offsets]
         shares = torch.from_numpy(np.divide(self.metric.level_weights, sum(self.metric.level_weights)))
-        # The slopes at the start tell the parts of the score: each term, each level's r^β, and its chroma's share.
-        (terms, of_levels, of_chroma), beta = torch.from_numpy(start.slopes).split(sizes, 1), self.metric.level_exponent
+        # The slopes at the start tell the score's parts: each term, each level's r^β, and chroma's share.
+        (terms, of_levels, of_chroma), beta = (
+            torch.from_numpy(start.slopes).split(sizes, 1),
+            self.metric.level_exponent,
+        )
         first_stage = (1 - terms.sum(1, keepdim=True)).clamp(min=_SMALLEST_SCORE)
         powers = (1 + beta * of_levels / (shares * first_stage)).clamp(min=_SMALLEST_SCORE)
         chroma = (of_chroma / (shares * first_stage * powers)).clamp(0, 1)

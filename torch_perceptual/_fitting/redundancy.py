@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _options
+from .._support import checks
 
 _MOST_SAMPLES = 1_000_000
 
@@ -27,8 +27,8 @@ def mutual_information(images: Tensor | Iterable[Tensor], *, size: int = 11, bin
     Returns:
         `(size, size)`, with NaN at the centre, so that `.nanmean()` is the paper's summary.
     """
-    _options.integer("bins", bins, at_least=2)
-    _options.odd_size("size", size, at_least=3)
+    checks.integer("bins", bins, at_least=2)
+    checks.odd_size("size", size, at_least=3)
     given = [images] if isinstance(images, Tensor) else images
     arrays = [image.detach().cpu().float().numpy() for image in given if min(image.shape[-2:]) >= size]
     if not arrays or any(array.ndim < 2 or not np.isfinite(array).all() for array in arrays):

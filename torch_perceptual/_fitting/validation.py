@@ -37,7 +37,7 @@ class Evidence:
         ]
 
     def agreement(self, scores: np.ndarray) -> np.ndarray:
-        """For each database, `two_afc` or the mean over its groups of Spearman's correlation; 0 if undefined."""
+        """For each database, `two_afc` or its groups' mean of Spearman's correlation; 0 if undefined."""
 
         def figure(rows: np.ndarray) -> float:
             if self.are_votes[rows[0]]:
@@ -48,7 +48,7 @@ class Evidence:
         return np.array([np.mean(values or 0.0) for values in defined])
 
     def held_out(self, parts: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
-        """Scores for `agreement`, where each part is judged by the scores of a metric that was tuned without it.
+        """Scores for `agreement`, where each part is judged by a metric that was tuned without it.
 
         Differently tuned metrics have different scales. So what is pooled is each pair's rank among
         all pairs of its group.

@@ -100,7 +100,7 @@ def _by_kernel(
 
     def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
         *_, slopes, gradient = saved
-        of_y = gradient * upstream[:, None, None, None] if wanted[0] else None
+        of_y = gradient * upstream.view(-1, 1, 1, 1) if wanted[0] else None
         return of_y, None, None, (slopes * upstream[:, None]).sum(0) if wanted[3] else None
 
     plain = partial(reference, invariances=invariances, size=size, space="cielab")

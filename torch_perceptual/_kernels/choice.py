@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .. import _options
 from .._ops.modes import is_capturing, is_transformed
+from .._support import checks
 from . import probing
 
 Backend = Literal["auto", "reference", "numba", "triton"]
@@ -47,7 +47,7 @@ def backend(name: Backend) -> Iterator[None]:
         ...     float(NLPD()(torch.ones(1, 8, 8), torch.ones(1, 8, 8)))
         0.0
     """
-    before, _setting.name = _setting.name, _options.choice("backend", name, _BACKENDS)
+    before, _setting.name = _setting.name, checks.choice("backend", name, _BACKENDS)
     try:
         yield
     finally:
@@ -55,7 +55,7 @@ def backend(name: Backend) -> Iterator[None]:
 
 
 def requested() -> str:
-    return _setting.name or _options.choice(_VARIABLE, os.environ.get(_VARIABLE) or "auto", _BACKENDS)
+    return _setting.name or checks.choice(_VARIABLE, os.environ.get(_VARIABLE) or "auto", _BACKENDS)
 
 
 def native_backend(device: torch.device) -> str:
@@ -109,9 +109,12 @@ def obstacle(tensors: list[Tensor], types: tuple[torch.dtype, ...] = (torch.floa
     return ""
 
 
+def _is_interpreted(name: str, image: Tensor) -> bool:
+    return name == "triton" and image.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"
+
+
 def _unsuited(name: str, image: Tensor) -> str:
-    is_interpreted = name == "triton" and image.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"
-    if name != native_backend(image.device) and not is_interpreted:
+    if name != native_backend(image.device) and not _is_interpreted(name, image):
         return f"the images are on {image.device}"
     if name == "triton" and image.dim() > 1 and image.shape[-2] * image.shape[-1] > _MOST_GPU_PIXELS:
         return f"an image has over {_MOST_GPU_PIXELS:,} pixels"

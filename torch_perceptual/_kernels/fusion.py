@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops.modes import is_eager, is_transformed, without_autocast
+from .._ops.modes import is_transformed, without_autocast
 
 Gradients = Sequence[Tensor | None]
 
@@ -28,7 +28,7 @@ def operator(metric: str, step: str, schema: str, shapes: Callable[..., Any]) ->
         return outputs
 
     def call(*arguments: Any) -> Any:
-        # The dispatcher takes longer than a small batch does, so it is passed by unless something is watching.
+        # The dispatcher takes longer than a small batch does, so it is used only when something watches.
         is_watched = torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack()
         return registered(*arguments) if is_watched else run(*arguments)
 
@@ -83,8 +83,8 @@ def fused(reference: Callable[..., Tensor], forward: Any, backward: Any, *inputs
     if not any(wanted):
         return forward(wanted, *inputs)[0]
     if torch.compiler.is_compiling():  # it refuses the same tensor twice
-        inputs = _aliases(inputs)
-    return _Fused.apply((reference, forward, backward, wanted), *inputs)
+        return _Fused.apply((reference, forward, backward, wanted), *_aliases(inputs))
+    return _apply((reference, forward, backward, wanted), *inputs)
 
 
 def _aliases(inputs: Sequence[Tensor | None]) -> Any:
@@ -102,23 +102,28 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Gradients:
         saved, wants_graph = ctx.saved_tensors, torch.is_grad_enabled()
-        with without_autocast(upstream.device):
-            if not (wants_graph or _is_batched(upstream)):
-                return None, *ctx.derivative(ctx.wanted, upstream, *saved)
-            with torch.enable_grad():
-                # Aliases keep the derivatives partial when one input was computed from another.
-                inputs = _aliases(saved[: len(ctx.wanted)])
-                sources = [x for x, wanted in zip(inputs, ctx.wanted, strict=True) if wanted]
-                value = ctx.reference(*inputs)
-                found = iter(
-                    torch.autograd.grad(value, sources, upstream, create_graph=wants_graph, allow_unused=True)
-                )
-                return None, *(next(found) if wanted else None for wanted in ctx.wanted)
+        if not (wants_graph or _is_batched(upstream)):  # kernels use nothing that autocast narrows
+            return None, *ctx.derivative(ctx.wanted, upstream, *saved)
+        with without_autocast(upstream.device), torch.enable_grad():
+            # Aliases keep the derivatives partial when one input was computed from another.
+            inputs = _aliases(saved[: len(ctx.wanted)])
+            sources = [x for x, wanted in zip(inputs, ctx.wanted, strict=True) if wanted]
+            value = ctx.reference(*inputs)
+            found = iter(
+                torch.autograd.grad(value, sources, upstream, create_graph=wants_graph, allow_unused=True)
+            )
+            return None, *(next(found) if wanted else None for wanted in ctx.wanted)
+
+
+# Without the wrapper that serves `torch.func`, under which no kernel runs.
+_apply = super(torch.autograd.Function, _Fused).apply  # type: ignore[misc]
 
 
 def _is_batched(upstream: Tensor) -> bool:
     """Whether many backward passes run at once, as in `jacobian(vectorize=True)`. No public call tells."""
-    return is_transformed() or (is_eager() and torch._C._functorch.is_legacy_batchedtensor(upstream))
+    return is_transformed() or (
+        not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(upstream)
+    )
 
 
 def pixel_shares(weight: Tensor) -> Tensor:

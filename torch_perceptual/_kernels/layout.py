@@ -8,7 +8,7 @@ import torch
 from .._ops.filters import Rows
 
 FLAT_ENERGY = 1e-6  # keeps the adaptive metric's system solvable where a direction vanishes
-# Kernels make that metric's two default directions themselves. A code of 0 or more is a place among those given.
+# Kernels make that metric's default directions themselves. A code from 0 up is a place among those given.
 INTENSITY, SHIFT = -1, -2
 
 EVERY_NEIGHBOR = 2**25 - 1

@@ -17,10 +17,11 @@ from .choice import choose, use_reference, wanted_backend
 from .fusion import Gradients
 from .layout import ALL_SLOPES, FEW_SLOPES, MOST_GPU_LEVELS, Form, samples
 
-# What TextureNLPD's operator takes too. `shares` is what each sample of the pyramid counts in its level's mean.
+# TextureNLPD's operator takes them too. `shares` is what each sample counts in its level's mean.
 ARGUMENTS = (
-    "Tensor prediction, Tensor target, Tensor? shares, Tensor sigmas, Tensor neighbors, Tensor chroma_weights, "
-    "Tensor level_weights, str color, bool shared, float contrast, float exponent, int in_use, bool keeps, int learns"
+    "Tensor prediction, Tensor target, Tensor? shares, "
+    "Tensor sigmas, Tensor neighbors, Tensor chroma_weights, Tensor level_weights, "
+    "str color, bool shared, float contrast, float exponent, int in_use, bool keeps, int learns"
 )
 
 

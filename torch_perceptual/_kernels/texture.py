@@ -27,7 +27,8 @@ def _forward_outputs(
 _forward = fusion.operator(
     "texture",
     "forward",
-    f"Tensor term_weights, Tensor band_sigmas, int power, {nlpd.ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f"Tensor term_weights, Tensor band_sigmas, int power, {nlpd.ARGUMENTS}) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     _forward_outputs,
 )
 _backward = fusion.operator(

@@ -40,7 +40,7 @@ def mean_errors(
         elif choose(probe, reference, y, x, weight, exponent):
             return _by_kernel(reference, y, x, weight, exponent, **law)
     elif _may_work_in_place(y, x, weight):
-        steps = reference, weber_in_place.forward, weber_in_place.backward
+        steps: Any = reference, weber_in_place.forward, weber_in_place.backward
         return fusion.fused(*(partial(step, exponent=exponent, **law) for step in steps), y, x, weight)
     return reference(y, x, weight, exponent, **law)
 
@@ -69,6 +69,7 @@ def _by_kernel(reference: Callable[..., Tensor], *inputs: Any, offset: float, fl
 
 
 def probe(reference: Callable[..., Tensor], _: str, device: torch.device) -> None:
-    (prediction, target, mask), law = probing.images(), {"offset": 0.05, "floor": 0.05, "p": 2}
+    prediction, target, mask = probing.images()
+    law: dict[str, Any] = {"offset": 0.05, "floor": 0.05, "p": 2}
     inputs = (prediction, True), (target, False), (mask, False), (probing.numbers([1, 0.5, 2]), True)
     probing.check_distance(partial(reference, **law), partial(_by_kernel, reference, **law), device, *inputs)

@@ -9,20 +9,20 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _options
 from .._kernels import adaptive as kernel
 from .._kernels import weights as learned
 from .._kernels.layout import FLAT_ENERGY
 from .._ops.colour import LabJacobian, as_rgb
 from .._ops.constants import constant
 from .._ops.filters import box_sum
+from .._ops.inputs import DataRange
 from .._ops.modes import without_autocast
 from .._ops.opponent_blur import gaussian_taps, opponent_blur
 from .._ops.pooling import spatial_mean
 from .._ops.user_function import jacobian_times
+from .._support import checks
 from ..invariances import HorizontalShift, Intensity, Invariance
 from .base import Metric, Reduction
-from .inputs import DataRange
 
 ImageFunction = Callable[[Tensor], Tensor]
 Space = Literal["cielab", "srgb", "scielab"] | ImageFunction
@@ -160,12 +160,12 @@ class AdaptiveDistortion(Metric):
                 f"invariances must be a list such as [invariances.Intensity()]; got {invariances!r}"
             )
         self.invariances = tuple(invariances)
-        self.patch_size = _options.odd_size("patch_size", patch_size, at_least=1)
-        self.tolerance = _options.number("tolerance", tolerance, above=0)
+        self.patch_size = checks.odd_size("patch_size", patch_size, at_least=1)
+        self.tolerance = checks.number("tolerance", tolerance, above=0)
         self.space = (
-            space if callable(space) else _options.choice("space", space, ("cielab", "srgb", "scielab"))
+            space if callable(space) else checks.choice("space", space, ("cielab", "srgb", "scielab"))
         )
-        self.learnable = _options.flag("learnable", learnable)
+        self.learnable = checks.flag("learnable", learnable)
         if learnable:
             self.tolerance_offsets = learned.offsets(1 + len(self.invariances))
 

@@ -8,25 +8,19 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from .. import _options, _weights_file
+from .._compat import EarlierMetrics
 from .._kernels.choice import use_reference
+from .._ops import inputs
+from .._ops.inputs import DataRange
 from .._ops.modes import is_readable, plain, unobserved, without_autocast
 from .._ops.pooling import spatial_mean, zero_if_identical
-from . import inputs, mistakes
-from .inputs import DataRange
+from .._support import checks
+from . import mistakes, weights_file
 
 Reduction = Literal["mean", "sum", "none"]
 
-# Subclasses written for release 0.1 use the names on the right.
-_HOOKS = {
-    "error_map": "_map",
-    "score_images": "_score",
-    "check_channels": "_check_channels",
-    "option_names": "_option_names",
-}
 
-
-class Metric(nn.Module):
+class Metric(EarlierMetrics, nn.Module):
     """The base of all metrics: shapes, ranges, precision, masks, reduction and saving.
 
     A subclass defines `error_map`, and may define `score_images` and `check_channels`. Their images
@@ -54,19 +48,9 @@ class Metric(nn.Module):
 
     def __init__(self, *, reduction: Reduction = "mean", data_range: DataRange = None) -> None:
         super().__init__()
-        self.reduction = _options.choice("reduction", reduction, ("mean", "sum", "none"))
+        self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
         self.data_range = inputs.checked_range(data_range)
         self._looks_for_mistakes = True
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for names in _HOOKS.items():
-            if getattr(cls, names[0]) is getattr(cls, names[1]):
-                continue
-            # The nearest definition counts, under either name, also that of a mixin.
-            hook = next(vars(base)[name] for base in cls.__mro__ for name in names if name in vars(base))
-            for name in names:
-                setattr(cls, name, hook)
 
     def forward(
         self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, *, data_range: DataRange = None
@@ -104,7 +88,7 @@ class Metric(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the options and weights as versioned JSON, for `torch_perceptual.load`."""
         state = {name: tensor.tolist() for name, tensor in self.state_dict().items()}
-        _weights_file.write(path, type(self), self._options(), state)
+        weights_file.write(path, type(self), self._options(), state)
 
     def extra_repr(self) -> str:
         shown = {name: repr(value) for name, value in self._options().items() if value is not None}
@@ -136,8 +120,6 @@ class Metric(nn.Module):
                 f"{advice}."
             )
 
-    _map, _score, _check_channels, _option_names = error_map, score_images, check_channels, option_names
-
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         """The options with which a frozen metric scores as this one does now."""
         return {}
@@ -161,13 +143,6 @@ class Metric(nn.Module):
         )
         return type(self)(**{**self._options(), **learned, **options})
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Release 0.1 kept single offsets without a dimension, which FSDP cannot shard."""
-        for name, offsets in self.named_parameters(prefix[:-1], recurse=False):
-            if offsets.shape == (1,) and getattr(state_dict.get(name), "shape", None) == ():
-                state_dict[name] = state_dict[name][None]
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
-
     def _prepare(
         self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, data_range: DataRange = None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -177,7 +152,9 @@ class Metric(nn.Module):
         leading = inputs.check_pair(prediction, target)
         self.check_channels(target)
         data_range = self.data_range if data_range is None else inputs.checked_range(data_range, reads=False)
-        data_range = inputs.range_for_images(data_range, leading, target)
+        data_range = (
+            data_range if data_range is None else inputs.range_for_images(data_range, leading, target)
+        )
         stored, dtype = target, inputs.working_type(prediction, target)
         prediction = self._to_unit_range(prediction, data_range, dtype)
         target = self._to_unit_range(target, data_range, dtype)

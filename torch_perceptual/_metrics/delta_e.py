@@ -6,11 +6,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .. import _options
 from .._ops.colour import srgb_to_xyz, xyz_to_lab
+from .._ops.inputs import DataRange
 from .._ops.pooling import root
+from .._support import checks
 from .base import Metric, Reduction
-from .inputs import DataRange
 
 Formula = Literal["cie76", "cie94", "ciede2000"]
 
@@ -37,7 +37,7 @@ class DeltaE(Metric):
         self, *, formula: Formula = "cie76", reduction: Reduction = "mean", data_range: DataRange = None
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.formula = _options.choice("formula", formula, ("cie76", "cie94", "ciede2000"))
+        self.formula = checks.choice("formula", formula, ("cie76", "cie94", "ciede2000"))
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         formula = {"cie76": cie76, "cie94": _cie94, "ciede2000": _ciede2000}[self.formula]

@@ -5,12 +5,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .. import _options
 from .._kernels import display as kernel
 from .._ops import colour
 from .._ops.colour import DARKEST, LUMINANCE, PQ_LUMINANCE, RESPONSE
+from .._ops.inputs import DataRange
+from .._support import checks
 from .base import Metric, Reduction
-from .inputs import DataRange
 from .nlpd import NLPD
 
 _TINY = 1e-15  # keeps the slope of a power finite at 0
@@ -78,12 +78,12 @@ class DisplayNLPD(Metric):
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
         self.transfer: Any = (
-            _options.choice("transfer", transfer, ("srgb", "pq", "linear"))
+            checks.choice("transfer", transfer, ("srgb", "pq", "linear"))
             if isinstance(transfer, str)
-            else _options.number("transfer", transfer, above=0)
+            else checks.number("transfer", transfer, above=0)
         )
-        self.black = _options.number("black", black, at_least=0)
-        self.peak = _options.number("peak", peak, above=0 if transfer in ("pq", "linear") else self.black)
+        self.black = checks.number("black", black, at_least=0)
+        self.peak = checks.number("peak", peak, above=0 if transfer in ("pq", "linear") else self.black)
         self._check_range(data_range)
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:

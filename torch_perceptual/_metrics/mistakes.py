@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .inputs import DataRange
+from .._ops.inputs import DataRange
 
 _SLACK = 0.25  # of the range, on each side
 _SAMPLED_SIDE = 128

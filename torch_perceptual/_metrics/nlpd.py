@@ -6,19 +6,19 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .. import _options
 from .._kernels import nlpd as kernel
 from .._kernels import weights as learned
 from .._kernels.layout import EVERY_NEIGHBOR, Form, neighbors_in_use
-from .._ops import colour
+from .._ops import colour, inputs
 from .._ops.constants import constant
 from .._ops.filters import convolve
+from .._ops.inputs import DataRange
 from .._ops.modes import needs_gradient, plain, without_autocast
 from .._ops.pooling import power_mean, root, spatial_mean, with_mean, zero_if_identical
 from .._ops.pyramid import enlarge, laplacian_pyramid, reduce
-from . import inputs, presets
+from .._support import checks
+from . import presets
 from .base import Metric, Reduction
-from .inputs import DataRange
 
 Color = Literal["luma", "ycbcr", "channels"] | None
 Numbers = Sequence[float] | Tensor
@@ -126,10 +126,6 @@ class NLPD(Metric):
     _command = _function = "nlpd"
     _has_kernel = _is_exact_at_zero = True
 
-    # Pickles of release 0.1 lack these.
-    preset: str | None = None
-    divisor, level_exponent, contrast_weight = "own", 1.0, 0.0
-
     def __init__(
         self,
         *,
@@ -149,26 +145,26 @@ class NLPD(Metric):
         data_range: DataRange = None,
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.preset = _options.choice("preset", preset, (None, *presets.SHIPPED))
-        self.levels = levels = _options.integer("levels", 6 if levels is None else levels, at_least=1)
-        self.normalize = _options.flag("normalize", normalize)
-        self.learnable = _options.flag("learnable", learnable)
+        self.preset = checks.choice("preset", preset, (None, *presets.SHIPPED))
+        self.levels = levels = checks.integer("levels", 6 if levels is None else levels, at_least=1)
+        self.normalize = checks.flag("normalize", normalize)
+        self.learnable = checks.flag("learnable", learnable)
         start = presets.options(preset, levels)
 
         def option(check: Any, name: str, given: Any, *arguments: Any, **bounds: float) -> Any:
             value = start.get(name) if given is None else given
             return None if value is None else check(name, value, *arguments, **bounds)
 
-        self.color = option(_options.choice, "color", color, (None, "luma", "ycbcr", "channels"))
-        self.divisor = option(_options.choice, "divisor", divisor, ("own", "shared"))
-        self.level_exponent = option(_options.number, "level_exponent", level_exponent, above=0)
-        self.sigmas = option(_options.numbers, "sigmas", sigmas, (levels,), above=0)
+        self.color = option(checks.choice, "color", color, (None, "luma", "ycbcr", "channels"))
+        self.divisor = option(checks.choice, "divisor", divisor, ("own", "shared"))
+        self.level_exponent = option(checks.number, "level_exponent", level_exponent, above=0)
+        self.sigmas = option(checks.numbers, "sigmas", sigmas, (levels,), above=0)
         self.neighbor_weights = option(
-            _options.numbers, "neighbor_weights", neighbor_weights, (levels, 5, 5), at_least=0
+            checks.numbers, "neighbor_weights", neighbor_weights, (levels, 5, 5), at_least=0
         )
-        self.level_weights = option(_options.numbers, "level_weights", level_weights, (levels,), above=0)
-        self.chroma_weight = option(_options.one_or_each, "chroma_weight", chroma_weight, levels, above=0)
-        self.contrast_weight = option(_options.number, "contrast_weight", contrast_weight, at_least=0)
+        self.level_weights = option(checks.numbers, "level_weights", level_weights, (levels,), above=0)
+        self.chroma_weight = option(checks.one_or_each, "chroma_weight", chroma_weight, levels, above=0)
+        self.contrast_weight = option(checks.number, "contrast_weight", contrast_weight, at_least=0)
         if self.divisor == "own":
             if contrast_weight:
                 raise ValueError(f'contrast_weight needs divisor="shared"; got {contrast_weight} with "own"')

@@ -4,11 +4,11 @@ from typing import Literal
 
 from torch import Tensor
 
-from .. import _options
 from .._ops.colour import as_rgb, mix
+from .._ops.inputs import DataRange
 from .._ops.pooling import spatial_mean
+from .._support import checks
 from .base import Metric, Reduction
-from .inputs import DataRange
 
 # BT.601, with black at 16 and white at 235 of 255. The offset cancels in a difference.
 _STUDIO_LUMA = (tuple(219 / 255 * weight for weight in (0.299, 0.587, 0.114)),)
@@ -30,7 +30,7 @@ class PSNR(Metric):
         data_range: DataRange = None,
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.color = _options.choice("color", color, ("rgb", "y"))
+        self.color = checks.choice("color", color, ("rgb", "y"))
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         return -10 * spatial_mean(self.error_map(prediction, target).unsqueeze(-3), weight)[..., 0].log10()

@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 
-from .. import _weights_file
+from .._compat import with_a_dimension
+from . import weights_file
 from .base import Metric
 
 
@@ -33,7 +34,7 @@ def load(path: str | os.PathLike[str], **options: Any) -> Metric:
         ValueError: The file is damaged, or its format is newer than this release.
     """
     try:
-        metric = _build(*_weights_file.read(path))
+        metric = _build(*weights_file.read(path))
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
     return metric._rebuilt(**options) if options else metric
@@ -47,10 +48,10 @@ def _build(name: str, options: dict[str, Any], state: dict[str, Any]) -> Metric:
     expected = metric.state_dict()
     if state.keys() != expected.keys():
         raise ValueError(f"it is damaged: expected the weights {sorted(expected)}; got {sorted(state)}")
-    tensors = {key: torch.tensor(values, dtype=torch.float64, device="cpu") for key, values in state.items()}
     tensors = {
-        key: torch.atleast_1d(tensor) for key, tensor in tensors.items()
-    }  # release 0.1 wrote bare numbers
+        key: with_a_dimension(torch.tensor(values, dtype=torch.float64, device="cpu"))
+        for key, values in state.items()
+    }
     for key, tensor in tensors.items():
         if tensor.shape != expected[key].shape or not tensor.isfinite().all():
             raise ValueError(

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _options
 from .._ops.colour import srgb_to_xyz, xyz_to_lab
+from .._ops.inputs import DataRange
 from .._ops.opponent_blur import gaussian_taps, opponent_blur
+from .._support import checks
 from .base import Metric, Reduction
 from .delta_e import cie76
-from .inputs import DataRange
 
 
 class SCIELAB(Metric):
@@ -36,7 +36,7 @@ class SCIELAB(Metric):
         self, *, samples_per_degree: float = 23, reduction: Reduction = "mean", data_range: DataRange = None
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.samples_per_degree = _options.number("samples_per_degree", samples_per_degree, at_least=1)
+        self.samples_per_degree = checks.number("samples_per_degree", samples_per_degree, at_least=1)
         self._taps = gaussian_taps(self.samples_per_degree)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _options
 from .._kernels import texture as kernel
 from .._kernels import weights as learned
 from .._kernels.layout import Form
 from .._ops.blocks import at_samples, magnitudes, repeating_part
 from .._ops.constants import constant
+from .._ops.inputs import DataRange
 from .._ops.pooling import root, spatial_mean, with_mean, zero_if_identical
 from .._ops.pyramid import enlarge, reduce
+from .._support import checks
 from . import nlpd, presets
 from .base import Metric, Reduction
-from .inputs import DataRange
 from .nlpd import NLPD, Numbers
 
 
@@ -93,7 +93,14 @@ class TextureNLPD(Metric):
         True
     """
 
-    _of_first_stage = ("sigmas", "neighbor_weights", "level_weights", "chroma_weight", "contrast_weight", "level_exponent")
+    _of_first_stage = (
+        "sigmas",
+        "neighbor_weights",
+        "level_weights",
+        "chroma_weight",
+        "contrast_weight",
+        "level_exponent",
+    )
     option_names = (
         *("preset", "texture_weight", "mse_weight", "learnable"),
         *("grid_weight", "band_weights", "band_sigmas", "block_power", *_of_first_stage),
@@ -122,26 +129,26 @@ class TextureNLPD(Metric):
         data_range: DataRange = None,
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.preset = _options.choice("preset", preset, tuple(presets.TEXTURE))
-        self.learnable = _options.flag("learnable", learnable)
+        self.preset = checks.choice("preset", preset, tuple(presets.TEXTURE))
+        self.learnable = checks.flag("learnable", learnable)
         start = presets.TEXTURE[preset]
 
         def option(check: Any, name: str, given: Any, *arguments: Any, **bounds: float) -> Any:
             return check(name, start[name] if given is None else given, *arguments, **bounds)
 
-        self.texture_weight = option(_options.number, "texture_weight", texture_weight, at_least=0)
-        self.mse_weight = option(_options.number, "mse_weight", mse_weight, at_least=0)
-        self.grid_weight = option(_options.number, "grid_weight", grid_weight, at_least=0)
-        self.band_weights = option(_options.numbers, "band_weights", band_weights, (None,), at_least=0)
+        self.texture_weight = option(checks.number, "texture_weight", texture_weight, at_least=0)
+        self.mse_weight = option(checks.number, "mse_weight", mse_weight, at_least=0)
+        self.grid_weight = option(checks.number, "grid_weight", grid_weight, at_least=0)
+        self.band_weights = option(checks.numbers, "band_weights", band_weights, (None,), at_least=0)
         count = len(self.band_weights)
         if count > 5:
             raise ValueError(
                 f"band_weights must have at most 5 entries, as the pyramid has bands; got {count}"
             )
-        self.band_sigmas = option(_options.one_or_each, "band_sigmas", band_sigmas, count, above=0)
-        self.block_power = int(option(_options.choice, "block_power", block_power, (2, 4)))
+        self.band_sigmas = option(checks.one_or_each, "band_sigmas", band_sigmas, count, above=0)
+        self.block_power = int(option(checks.choice, "block_power", block_power, (2, 4)))
 
-        given = (sigmas, neighbor_weights, level_weights, chroma_weight, contrast_weight, level_exponent)
+        given: Any = (sigmas, neighbor_weights, level_weights, chroma_weight, contrast_weight, level_exponent)
         first = {n: start[n] if v is None else v for n, v in zip(self._of_first_stage, given, strict=True)}
         self.first_stage = NLPD(color="ycbcr", divisor="shared", learnable=learnable, **first)
         for name in first:

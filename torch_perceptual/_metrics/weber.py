@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _options
 from .._kernels import weber as kernel
 from .._ops import learned
 from .._ops.constants import constant
+from .._ops.inputs import DataRange
 from .._ops.pooling import root, spatial_mean, with_mean
+from .._support import checks
 from .base import Metric, Reduction
-from .inputs import DataRange
 
 _LARGEST_LEARNED_EXPONENT = 4.0  # far steeper laws overflow float32 near black
 _SMALLEST_FLOOR = 1e-6
@@ -97,13 +97,13 @@ class WeberDistance(Metric):
         data_range: DataRange = None,
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.exponent = _options.one_or_each("exponent", exponent)
-        self.p = int(_options.choice("p", p, (1, 2)))
-        self.offset = _options.number("offset", offset, at_least=0)
+        self.exponent = checks.one_or_each("exponent", exponent)
+        self.p = int(checks.choice("p", p, (1, 2)))
+        self.offset = checks.number("offset", offset, at_least=0)
         self.channel_weights = None
         if channel_weights is not None:
-            self.channel_weights = _options.one_or_each("channel_weights", channel_weights, at_least=0)
-        self.learnable = _options.flag("learnable", learnable)
+            self.channel_weights = checks.one_or_each("channel_weights", channel_weights, at_least=0)
+        self.learnable = checks.flag("learnable", learnable)
         if measure is not None and not callable(measure):
             raise TypeError(f"measure must be a function of a tensor; got {measure!r}")
         if measure is not None and self.exponent != 1:
@@ -132,15 +132,12 @@ class WeberDistance(Metric):
         return self.learnable and self.measure is None
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        inputs, law = (
-            (prediction, target, weight),
-            {"offset": self.offset, "floor": self._floor(), "p": self.p},
-        )
+        law: dict[str, Any] = {"offset": self.offset, "floor": self._floor(), "p": self.p}
         if self.measure is not None:
             means = spatial_mean(self._errors(prediction, target), weight)
         else:
             exponent = self._exponents(target) if self.learnable else self.exponent
-            means = kernel.mean_errors(mean_errors, *inputs, exponent, **law)
+            means = kernel.mean_errors(mean_errors, prediction, target, weight, exponent, **law)
         total = (means * self._weights(target)).sum(-1)
         return total if self.p == 1 else root(total)
 
@@ -215,7 +212,7 @@ class WeberRatio(Metric):
         self, *, offset: float = 0.05, reduction: Reduction = "mean", data_range: DataRange = None
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
-        self.offset = _options.number("offset", offset, at_least=0)
+        self.offset = checks.number("offset", offset, at_least=0)
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         return spatial_mean(self._ratio(prediction, target).square(), weight).sum(-1)

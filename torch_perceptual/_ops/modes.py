@@ -63,6 +63,7 @@ def plain(value: T) -> T:
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
+    kind = device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
     return nullcontext()

@@ -16,7 +16,7 @@ from .._files.images import Reading, both_ends
 from .._metrics.base import Metric
 from .._metrics.display_nlpd import DisplayNLPD
 from .._metrics.registry import built_in, load
-from .._weights_file import INVARIANCES
+from .._metrics.weights_file import INVARIANCES
 
 Scorer = Callable[[Tensor, Tensor], Tensor]
 Metrics = str | Metric | Sequence[str | Metric] | Mapping[str, str | Scorer]

@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .._atomic import replacing
 from .._files.pairs import Pair, fold
 from .._files.score_file import Row
 from .._metrics.base import Metric
-from .._terminal import printable
+from .._support.atomic import replacing
+from .._support.terminal import printable
 from .choices import Column
 from .prefetch import Loaded
 

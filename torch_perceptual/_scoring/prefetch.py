@@ -13,13 +13,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import _options
-from .._defaults import MAX_PIXELS
-from .._files import frames, video
+from .._files import frames, streams, video
 from .._files.frames import Frame
 from .._files.images import Reading, read_as
 from .._files.pairs import Pair
 from .._files.provenance import file_digest
+from .._support import checks
+from .._support.defaults import MAX_PIXELS
 from .workers import Workers
 
 log = logging.getLogger(__name__)
@@ -53,20 +53,20 @@ class Loader:
     crop_to_common: bool = False
     max_pixels: int = MAX_PIXELS
     workers: int | None = None
-    hints: video.Hints = field(default_factory=video.Hints)
+    hints: streams.Hints = field(default_factory=streams.Hints)
     resize: bool = False
     curves: Collection[str] = ()  # "pq" and "sdr", as far as a metric takes the values for those
     takes_digests: bool = False
     _said: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        _options.integer("crop", self.crop, at_least=0)
-        _options.flag("crop_to_common", self.crop_to_common)
-        if _options.flag("resize", self.resize) and self.crop_to_common:
+        checks.integer("crop", self.crop, at_least=0)
+        checks.flag("crop_to_common", self.crop_to_common)
+        if checks.flag("resize", self.resize) and self.crop_to_common:
             raise ValueError("resize and crop_to_common both settle different sizes; give one")
-        _options.integer("max_pixels", self.max_pixels, at_least=1)
+        checks.integer("max_pixels", self.max_pixels, at_least=1)
         if self.workers is not None:
-            _options.integer("workers", self.workers, at_least=1)
+            checks.integer("workers", self.workers, at_least=1)
 
     def __call__(self, pairs: Iterable[Pair]) -> Iterator[Loaded | Failure]:
         """In the order given. Neighbouring pairs that share a target decode it once."""
@@ -134,9 +134,7 @@ class Loader:
                 self._say(f"{path}: its transparent pixels are laid over the background, by default white")
             if frame.curve in ("pq", "hlg") and "sdr" in self.curves:
                 advice = "; display-nlpd:transfer=pq reads it as light" * (frame.curve == "pq")
-                self._say(
-                    f"{path}: its HDR values ({str(frame.curve).upper()}) are read as if they were SDR{advice}"
-                )
+                self._say(f"{path}: its HDR values ({str(frame.curve).upper()}) are read as SDR{advice}")
             elif frame.curve and frame.curve != "pq" and "pq" in self.curves:
                 self._say(f"{path}: it is read with transfer=pq, but tagged with another curve")
             rgb = lru_cache(partial(frames.to_rgb, frame))

@@ -10,10 +10,7 @@ from typing import Any
 
 import torch
 
-from .. import _options
-from .._atomic import check_writable
-from .._defaults import MAX_PIXELS
-from .._files import video
+from .._files import streams
 from .._files.folders import is_video
 from .._files.images import Background, Range, Reading
 from .._files.pairs import Pair, find_pairs
@@ -22,8 +19,11 @@ from .._files.score_file import Row, ScoreFile
 from .._kernels.choice import backend
 from .._metrics.psnr import PSNR
 from .._metrics.rmse import RMSE
-from .._options import PathLike
-from .._terminal import track
+from .._support import checks
+from .._support.atomic import check_writable
+from .._support.checks import PathLike
+from .._support.defaults import MAX_PIXELS
+from .._support.terminal import track
 from .batching import default_batch_pixels, is_out_of_memory, score_in_batches
 from .choices import Column, Metrics, named_metrics, pick_device, readings_of
 from .distributed import place_in_job, team
@@ -108,11 +108,11 @@ def score(
         columns = with_rounded_luma(columns)
     if nits is not None and not any(reading.is_light for reading in readings_of(columns)):
         raise ValueError("nits applies only to display-nlpd:transfer=linear, which is not among the metrics")
-    hints = video.Hints(
-        size, pixel_format, matrix, video_range, _options.integer("frame_offset", frame_offset) or None
+    hints = streams.Hints(
+        size, pixel_format, matrix, video_range, checks.integer("frame_offset", frame_offset) or None
     )
     load = Loader(chosen, (), crop, crop_to_common, max_pixels, workers, hints, resize, _curves(columns))
-    budget = _options.integer("batch_pixels", batch_pixels or default_batch_pixels(chosen), at_least=1)
+    budget = checks.integer("batch_pixels", batch_pixels or default_batch_pixels(chosen), at_least=1)
     if output is not None:
         ScoreFile(Path(output), ())  # checks its name
     elif resume:
@@ -148,7 +148,7 @@ def score(
                 problem = _draw(item, result, columns, chosen, pictures[item.pair]) if pictures else None
                 yield result, seal(result, item.digests), problem
 
-    with team(_options.flag("distributed", distributed), chosen) as crew:
+    with team(checks.flag("distributed", distributed), chosen) as crew:
         pairs, pictures = crew.from_first(find)
         if are_videos := all(any(map(is_video, pair)) for pair in pairs):
             columns = _for_video(columns)
@@ -180,7 +180,7 @@ def _curves(columns: dict[str, Column]) -> set[str]:
 
 
 def _for_video(columns: dict[str, Column]) -> dict[str, Column]:
-    video.pyav()
+    streams.pyav()
     for reading in readings_of(columns):
         if reading.data_range or reading.to_srgb or reading.is_light:
             raise ValueError(
@@ -199,7 +199,7 @@ def _for_video(columns: dict[str, Column]) -> dict[str, Column]:
 
 def _frames_left(pairs: list[Pair], load: Loader, table: Table) -> int | None:
     counts = [
-        video.frame_count(pair.target, load.hints) or video.frame_count(pair.prediction, load.hints)
+        streams.frame_count(pair.target, load.hints) or streams.frame_count(pair.prediction, load.hints)
         for pair in pairs
     ]
     return max(sum(count or 0 for count in counts) - len(table.rows), 0) if all(counts) else None

@@ -60,7 +60,8 @@ def _picture_channels(names: list[str]) -> list[str]:
     chosen = [layer for layer in found if not layer or layer.endswith("Combined.")][:1] or found
     if len(chosen) != 1:
         raise ValueError(
-            f"an EXR must have the channels R, G and B, as they are or in one layer, or Y alone; got {', '.join(names)}"
+            "an EXR must have the channels R, G and B, as they are or in one layer, or Y alone; "
+            f"got {', '.join(names)}"
         )
     return [chosen[0] + c for c in "RGBA" if chosen[0] + c in names]
 

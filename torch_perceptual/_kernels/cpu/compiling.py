@@ -4,7 +4,7 @@ import logging
 import threading
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib import resources
 from typing import Any
 
@@ -26,14 +26,13 @@ Array = np.ndarray[Any, np.dtype[Any]]
 # The kernels allocate nothing, so their views need no reference counts, which are slow to compile and to run.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
+_njit: Any = numba.njit
+_inner = partial(_njit, no_cpython_wrapper=True, **_OPTIONS)
+
 # No flag may drop NaNs, or round the two images differently. Only sums may be reordered.
-jit: Callable[[Any], Any] = numba.njit(fastmath={"contract"}, no_cpython_wrapper=True, **_OPTIONS)
-jit_sum: Callable[[Any], Any] = numba.njit(
-    fastmath={"contract", "reassoc", "nsz"}, no_cpython_wrapper=True, **_OPTIONS
-)
-jit_inline: Callable[[Any], Any] = numba.njit(
-    fastmath={"contract"}, no_cpython_wrapper=True, forceinline=True, **_OPTIONS
-)
+jit: Callable[[Any], Any] = _inner(fastmath={"contract"})
+jit_sum: Callable[[Any], Any] = _inner(fastmath={"contract", "reassoc", "nsz"})
+jit_inline: Callable[[Any], Any] = _inner(fastmath={"contract"}, forceinline=True)
 
 _turn = threading.Lock()
 
@@ -55,7 +54,7 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
 
 def _prepared(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
     def new(**caching: bool) -> Any:
-        return numba.njit(nogil=True, fastmath={"contract"}, **caching, **_OPTIONS)(function)
+        return _njit(nogil=True, fastmath={"contract"}, **caching, **_OPTIONS)(function)
 
     try:
         first = new(cache=True)

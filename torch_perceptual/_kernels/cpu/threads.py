@@ -48,7 +48,7 @@ def run(work: Work, tasks: Sequence[tuple[int, ...]], allocate: Callable[[], tup
     if count == 1 or len(tasks) == 1:
         drain()
     elif not _may_be_forked() and (runtime := _openmp()):
-        with _Team(*runtime, drain, count):
+        with _Team(runtime, drain, count):
             drain()  # outside any callback, where Python would drop what a signal's handler raises
     else:
         _in_own_threads(drain, count)
@@ -65,8 +65,8 @@ class _Team:
     __enter__: Any = property(operator.attrgetter("start"))
     __exit__: Any = property(operator.attrgetter("end"))
 
-    def __init__(self, start: Any, end: Any, work: Callable[[], None], count: int) -> None:
-        self.start, self.end = partial(start, _call, work, count), end
+    def __init__(self, runtime: Any, work: Callable[[], None], count: int) -> None:
+        self.start, self.end = partial(runtime[0], _call, work, count), runtime[1]
 
 
 @cache

@@ -139,14 +139,13 @@ def _line_sums(
     h: tl.tensor,
     w: tl.tensor,
 ) -> tl.tuple:
-    """Down the columns or along the rows of `count` planes. One loop serves them all, to find each place once."""
+    """Down the columns or along the rows of `count` planes. One loop finds each place once for all."""
     sums = (tl.zeros((LANES,), tl.float32),) * count
     for step in range(-reach, reach + 1):
         added = ()
         for k in tl.static_range(count):
-            added += (
-                sums[k] + sample(planes + offset(h * w, k), i + step * down, j + step * (1 - down), h, w),
-            )
+            value = sample(planes + offset(h * w, k), i + step * down, j + step * (1 - down), h, w)
+            added += (sums[k] + value,)  # type: ignore[assignment]
         sums = added
     return sums
 

@@ -1,7 +1,8 @@
 """What the GPU kernels share.
 
 A program computes one tile of one plane, and reads nothing that another program of its launch writes. So
-nothing needs an atomic, and results repeat bit for bit. Offsets to a plane have 64 bits, and those within it 32.
+nothing needs an atomic, and results repeat bit for bit. Offsets to a plane have 64 bits, and those within
+it 32.
 """
 
 import inspect
@@ -15,8 +16,6 @@ from torch import Tensor
 
 # With four warps, a thread has four samples of one column, and works out its place once for them all.
 ROWS, COLUMNS, LANES = tl.constexpr(16), tl.constexpr(32), tl.constexpr(512)
-# Only where `tl.fma` asks for it may the compiler fuse, so it cannot round the two images differently.
-OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
 
 
 def kernel(function: Any) -> Any:
@@ -31,7 +30,8 @@ def on_device(tensor: Tensor) -> Any:
 
 def launch(function: Any, programs: int, *arguments: Any) -> None:
     """On the first axis of the grid, the only one that takes over 65,535 programs."""
-    function.run(*arguments, grid=(programs,), warmup=False, **OPTIONS)
+    # Only where `tl.fma` asks for it may the compiler fuse, so it cannot round the two images differently.
+    function.run(*arguments, grid=(programs,), warmup=False, num_warps=4, enable_fp_fusion=False)
 
 
 def tiles(height: int, width: int) -> int:

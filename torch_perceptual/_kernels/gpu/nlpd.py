@@ -176,7 +176,7 @@ def _pool(
     w: tl.int32,
     tiles: tl.int32,
 ) -> None:
-    """An image's score and its slopes to the mean squares, or else one further term's slopes. A lane is a level."""
+    """An image's score and its slopes to the mean squares, or one more term's. A lane is a level."""
     image, term, lane = tl.program_id(0) // terms, tl.program_id(0) % terms, tl.arange(0, _LEVELS)
     is_level, first = lane < levels, sums + offset(image, planes).to(tl.int64) * tiles * terms
     chroma = tl.load(chroma_weights + lane, is_level, other=0.0)

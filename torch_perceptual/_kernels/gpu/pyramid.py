@@ -59,8 +59,8 @@ def synthesize(gradient: Tensor, upstream: Tensor, of_bands: Tensor, levels: int
     (count, planes, _), (height, width) = of_bands.shape, gradient.shape[2:]
     (sizes, starts, counts), u = layout(height, width, levels), of_bands.new_empty(of_bands.shape)
     for level in reversed(range(levels - 1)):
-        shape = *sizes[level], starts[level], starts[-1], int(level + 2 == levels)
-        launch(_adjoint_step, count * planes * counts[level + 1], u, of_bands, *shape)
+        of_level = *sizes[level], starts[level], starts[-1], int(level + 2 == levels)
+        launch(_adjoint_step, count * planes * counts[level + 1], u, of_bands, *of_level)
     units = planes if color == "channels" else 1
     shape = height, width, starts[-1], int(levels == 1)
     launch(

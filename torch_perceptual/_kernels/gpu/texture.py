@@ -1,8 +1,8 @@
 """TextureNLPD on a GPU. NLPD's kernels hand over the bands, and take back their gradient.
 
 A block's transform is `W B Wᵀ`. A program takes a few blocks side by side, so that each product is one `dot`.
-Here each cosine is followed by its sine. Blocks overlap, so their gradients go to four planes, one for each parity
-of row and column.
+Here each cosine is followed by its sine. Blocks overlap, so their gradients go to four planes, one for each
+parity of row and column.
 """
 
 from typing import Any
@@ -224,7 +224,7 @@ def _fold(
     w: tl.int32,
     samples: tl.int32,
 ) -> None:
-    """MSE and the grid's mean square, with the latter's gradient. A lane takes the samples that are averaged."""
+    """MSE and the grid's mean square, with the latter's gradient. A lane averages 16 samples."""
     rows, columns, each = tl.cdiv(h, _TILE) * _HOP, tl.cdiv(w, _TILE) * _HOP, _TILE // _HOP
     image, row, column = locate(rows, columns)
     band_y, band_x = (

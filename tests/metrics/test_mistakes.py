@@ -1,0 +1,75 @@
+"""Likely mistakes warn once and name the fix. Ordinary calls stay quiet."""
+
+import pytest
+import torch
+
+import torch_perceptual as tp
+from tests.images import random_pair
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+Y, X = random_pair(4, 3, 16, 20)
+WILD = 30 * torch.randn(X.shape, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    ("metric", "pair", "fix"),
+    [
+        (tp.WeberDistance(), (Y.movedim(1, -1), X.movedim(1, -1)), "movedim"),
+        (tp.WeberRatio(), (Y[0, 0, ..., None], X[0, 0, ..., None]), "movedim"),
+        (tp.NLPD(color="channels"), (Y.movedim(1, -1), X.movedim(1, -1)), "movedim"),
+        (tp.WeberDistance(), (Y.movedim(0, 1)[None], X.movedim(0, 1)[None]), r"movedim\(-4, -3\)"),
+        (tp.NLPD(data_range=255), (Y, X), "Leave data_range unset"),
+        (tp.DeltaE(data_range=(0, 65535)), ((255 * Y).byte(), (255 * X).byte()), "Leave data_range unset"),
+        (tp.NLPD(), (255 * Y, X), "255 times"),
+        (tp.NLPD(), (255 * Y / 50, X / 50), "255 times"),
+        (tp.NLPD(), (255 * X.flip(0), (255 * X).byte()), "one range"),
+        (tp.NLPD(data_range=255), (Y, 255 * X), "one range"),
+        (tp.NLPD(), (Y[:, None], X), "16 pairs.*Squeeze"),
+        (tp.AdaptiveDistortion(), (Y, X[:, None]), "16 pairs.*Squeeze"),
+    ],
+)
+def test_one_warning(metric, pair, fix):
+    with pytest.warns(UserWarning, match=fix) as caught:
+        metric(*pair)
+        metric(*pair)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("metric", "pair"),
+    [
+        (tp.WeberDistance(), random_pair(2, 31, 16, 16)),
+        (tp.NLPD(), (Y / 300, X / 300)),
+        (tp.NLPD(), (Y, X / 300)),
+        (tp.NLPD(data_range=255), (8 * Y, 8 * X)),
+        (tp.NLPD(data_range=255), (Y.round(), X.round())),
+        (tp.NLPD(data_range=255), (WILD / 30, 255 * X)),
+        (tp.NLPD(data_range=(-1, 1)), (Y, X)),
+        (tp.NLPD(), (10 * WILD, X)),
+        (tp.NLPD(), (WILD.relu(), X)),
+        (tp.NLPD(), (0 * Y, 0 * X)),
+        (tp.NLPD(), (Y, X[0])),
+        (tp.NLPD(), (torch.stack([Y] * 4), X)),
+        (tp.NLPD(), (Y[:, None], X[None])),
+        (tp.DisplayNLPD(transfer="linear"), (100 * Y, 4000 * X)),
+    ],
+)
+def test_no_warning(metric, pair):
+    assert metric(*pair).isfinite()
+
+
+@pytest.mark.parametrize(
+    ("image", "fix"), [(X.movedim(1, -1), "Permute"), (X.movedim(0, 1)[None], r"movedim\(-4, -3")]
+)
+def test_the_error_for_misplaced_channels_does_not_recommend_any_number_of_them(image, fix):
+    with pytest.raises(ValueError, match=fix) as caught:
+        tp.NLPD()(image, image)
+    assert "Weber" not in str(caught.value)
+
+
+def test_a_range_of_the_wrong_shape_or_sign():
+    with pytest.raises(ValueError, match=r"one value an image, here of shape \(4,\); got \(3,\)"):
+        tp.NLPD()(Y, X, data_range=torch.ones(3))
+    scores = tp.functional.nlpd(Y, X, data_range=torch.tensor([1, 0, -1, 1]), reduction="none")
+    assert scores.isnan().tolist() == [False, True, True, False]

@@ -1,0 +1,168 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import torch_perceptual as tp
+from tests.images import photograph, random_pair, write_folders
+from tests.metrics.test_nlpd import literal_bands
+
+SINE = np.sin(np.pi * (np.arange(16) + 0.5) / 16)
+FIRST_STAGE = (
+    "sigmas",
+    "neighbor_weights",
+    "level_weights",
+    "chroma_weight",
+    "contrast_weight",
+    "level_exponent",
+)
+
+
+def literal_texture(y, x, weight, sigma, power):
+    """Block by block. The half frequencies are the odd ones of a transform twice as long."""
+    y, x, weight = (np.pad(plane, (8, 24)) for plane in (y, x, weight))
+    total = 0
+    for top in range(0, len(y) - 16, 8):
+        for left in range(0, len(y[0]) - 16, 8):
+            block, window = np.s_[top : top + 16, left : left + 16], np.outer(SINE, SINE)
+            a_y, a_x = (
+                np.hypot(abs(np.fft.fft2(window * z[block] / 8, (32, 32))[1::2, 1::2]), 0.001) for z in (y, x)
+            )
+            m = (a_y + a_x) / 2
+            square = np.mean(((a_y - a_x) / (sigma + (m + m.mean()) / 2)) ** 2)
+            total += (window**2 * weight[block]).sum() * square ** (power / 2)
+    return (total / weight.sum()) ** (1 / power)
+
+
+def literal_grid(error, weight):
+    repeating = np.zeros_like(error)
+    for i, j in np.ndindex(error.shape):
+        top, left = i // 32 * 32, j // 32 * 32
+        repeating[i, j] = error[top + i % 8 : top + 32 : 8, left + j % 8 : left + 32 : 8].sum() / 16
+    return np.average(repeating**2, weights=weight) ** 0.5
+
+
+def literal(metric, prediction, target, mask):
+    first = tp.NLPD(color="ycbcr", divisor="shared", **{name: getattr(metric, name) for name in FIRST_STAGE})
+    score, weight = first(prediction, target, mask).item(), mask.numpy()
+    score += metric.mse_weight * np.average((prediction - target).square().mean(0), weights=weight)
+    y, x = (
+        literal_bands(
+            np.tensordot([0.298936021293775, 0.587043074451121, 0.114020904255103], image.numpy(), 1), 6
+        )
+        for image in (prediction, target)
+    )
+    score += metric.texture_weight * metric.grid_weight * literal_grid(y[0] - x[0], weight)
+    for level, band_weight in enumerate(metric.band_weights):
+        texture = literal_texture(y[level], x[level], weight, metric.band_sigmas, metric.block_power)
+        score += metric.texture_weight * band_weight * texture
+        for axis in (0, 1):
+            weight = ndimage.correlate1d(weight, [0.05, 0.25, 0.4, 0.25, 0.05], axis, mode="reflect")
+        weight = weight[::2, ::2]
+    return score
+
+
+@settings(max_examples=20)
+@given(
+    st.integers(1, 45),
+    st.integers(1, 45),
+    st.sampled_from(["sharp_v1", "score_v1"]),
+    st.booleans(),
+    st.integers(0, 999),
+)
+def test_it_equals_a_literal_version(height, width, preset, is_masked, seed):
+    prediction, target = random_pair(3, height, width, seed=seed, dtype=torch.float64)
+    mask = random_pair(height, width, seed=seed + 1, dtype=torch.float64)[1] ** is_masked
+    metric = tp.TextureNLPD(preset=preset, texture_weight=0.7)
+    score = metric(prediction, target, mask if is_masked else None).item()
+    assert score == pytest.approx(literal(metric, prediction, target, mask), rel=1e-9)
+    assert score == pytest.approx(metric(target, prediction, mask).item(), rel=1e-12)
+
+
+def test_the_presets_never_change():
+    expected = {
+        "sharp_v1": [
+            1,
+            10,
+            3,
+            (1, 0.5),
+            0.012,
+            2,
+            (0.08, 0.33, 0.28, 0.13, 0.2, 0.1),
+            (0.3, 0.7, 0.9, 0.8, 0.8, 1),
+            10,
+            1,
+        ],
+        "score_v1": [
+            1,
+            0.9,
+            0.32,
+            (0.21, 0.47, 0.12),
+            0.005,
+            4,
+            (0.18, 1.6, 1.3, 0.61, 1.6, 0.77),
+            (0.049, 0.094, 0.2, 0.38, 2.1, 1.1),
+            0,
+            2,
+        ],
+    }
+    names = (
+        "texture_weight",
+        "mse_weight",
+        "grid_weight",
+        "band_weights",
+        "band_sigmas",
+        "block_power",
+        *FIRST_STAGE[2:],
+    )
+    for (preset, values), divisors in zip(expected.items(), ("denoise_v1", "tuned_v1"), strict=True):
+        metric, other = tp.TextureNLPD(preset=preset), tp.NLPD(preset=divisors)
+        assert [getattr(metric, name) for name in names] == values
+        assert (metric.sigmas, metric.neighbor_weights) == (other.sigmas, other.neighbor_weights)
+    assert tp.TextureNLPD().preset == "sharp_v1"
+
+
+def test_other_grain_beats_none_unless_the_knob_is_at_zero():
+    target, other = 0.5 + 0.02 * torch.randn(2, 1, 96, 96)
+    smooth = F.avg_pool2d(target, 3, 1, 1, count_include_pad=False)
+    grainy = smooth + other - F.avg_pool2d(other, 3, 1, 1, count_include_pad=False)
+    assert tp.TextureNLPD()(grainy, target) < 0.9 * tp.TextureNLPD()(smooth, target)
+    assert F.mse_loss(grainy, target) > 1.5 * F.mse_loss(smooth, target)
+    first_stage = tp.TextureNLPD().first_stage(grainy, target)
+    assert tp.TextureNLPD(texture_weight=0)(grainy, target) == pytest.approx(
+        first_stage + 10 * F.mse_loss(grainy, target)
+    )
+
+
+def test_a_grid_costs_more_than_noise_of_its_strength():
+    target, noise = photograph()[:, 100:228, 100:228], 0.03 * torch.randn(128, 128)
+
+    def cost(error):
+        return tp.TextureNLPD()(target + error, target) - tp.TextureNLPD(grid_weight=0)(
+            target + error, target
+        )
+
+    assert cost(noise[:8, :8].repeat(16, 16)) > 3 * cost(noise)
+
+
+def test_the_command_and_the_function_take_its_options(cli, tmp_path):
+    (pair,) = write_folders(tmp_path, ["a.png"]).values()
+    result = cli("score", "out", "clean", "-m", "texture-nlpd:preset=score_v1,texture_weight=2")
+    expected = tp.functional.texture_nlpd(*pair, preset="score_v1", texture_weight=2)
+    assert float(result.stdout.split(",")[-1]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_learned_weights_freeze_into_the_same_scores():
+    metric, pair = (
+        tp.TextureNLPD(learnable=True, texture_weight=2),
+        random_pair(3, 20, 21, dtype=torch.float64),
+    )
+    for offsets in metric.parameters():
+        offsets.data.normal_(0, 0.3)
+    frozen = metric._rebuilt(learnable=False)
+    assert frozen.texture_weight == 2 and frozen(*pair).item() == pytest.approx(
+        metric(*pair).item(), rel=1e-12
+    )
