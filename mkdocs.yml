@@ -5,20 +5,26 @@ theme:
   features: [content.code.copy]
 nav:
   - Choosing a loss: index.md
-  - Metrics:
+  - Add it:
+      - Training: training.md
+      - In your stack: stacks.md
+  - What you gain: results.md
+  - What it costs: performance.md
+  - The metrics:
+      - TextureNLPD: texture-nlpd.md
       - NLPD: nlpd.md
       - Adaptive distortion: adaptive.md
       - Weberized distances: weber.md
       - What every loss promises: contract.md
-  - Training: training.md
-  - Against MSE and MS-SSIM: results.md
-  - Scoring files: scoring.md
-  - Agreement with people: evaluation.md
-  - Fitting and tuning: fitting.md
-  - From pyiqa and plenoptic: migrating.md
-  - Performance: performance.md
-  - Adding a metric: extending.md
-  - API reference: api.md
+  - Scoring:
+      - Files and video: scoring.md
+      - Agreement with people: evaluation.md
+      - Fitting and tuning: fitting.md
+  - Reference:
+      - API: api.md
+      - Upgrading: upgrading.md
+      - From pyiqa and plenoptic: migrating.md
+      - Adding a metric: extending.md
 markdown_extensions:
   - tables
   - pymdownx.highlight

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import kornia
 import torch
-from measure import markdown
 
 import torch_perceptual as tp
 from torch_perceptual.invariances import HorizontalShift, Intensity
+
+from ..tables import markdown
 
 
 def main() -> None:

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import kornia
 import torch
-from measure import markdown
 from torch import Tensor
 from torchvision.transforms.v2.functional import center_crop
 
 import torch_perceptual as tp
 from torch_perceptual import invariances as inv
+
+from ..tables import markdown
 
 Change = Callable[[Tensor, float], Tensor]
 

@@ -2,6 +2,8 @@
 
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -80,6 +82,20 @@ class Operators(TorchDispatchMode):
         if not func.is_view:
             self.calls.append(func)
         return func(*args, **(kwargs or {}))
+
+
+def peak_megabytes(root: Path, *arguments: str) -> float:
+    """Of our command, run in the folder `root`."""
+    command = ["-m", "torch_perceptual", *arguments]
+    # Started from a small process, since a child inherits the peak of its parent.
+    report = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", report, sys.executable, *command], cwd=root, capture_output=True, check=True
+    )
+    return int(result.stdout) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def hardware(device: torch.device) -> str:

@@ -3,11 +3,9 @@
 import importlib.util
 import sys
 
-import kornia
 import torch
-import torch.nn.functional as F
-from measure import Loss
-from torch import Tensor
+
+from .measure import Loss
 
 
 def nlpd_peers(device: torch.device | str) -> dict[str, Loss]:
@@ -21,16 +19,23 @@ def nlpd_peers(device: torch.device | str) -> dict[str, Loss]:
     return peers
 
 
+def perceptual_peers(device: torch.device | str) -> dict[str, Loss]:
+    import lpips
+    from pytorch_msssim import ms_ssim
+
+    network = lpips.LPIPS(net="alex", verbose=False).requires_grad_(False).to(device)
+    return {
+        "LPIPS, AlexNet": lambda prediction, target: network(prediction, target, normalize=True).mean(),
+        "MS-SSIM": lambda prediction, target: 1 - ms_ssim(prediction, target, data_range=1),
+    }
+
+
 def pyiqa_nlpd(device: torch.device | str) -> Loss:
     import pyiqa
 
     metric = pyiqa.create_metric("nlpd", as_loss=True, device=device)
     # It refuses grey images, and takes the luma of RGB ones.
     return lambda prediction, target: metric(prediction.expand(-1, 3, -1, -1), target.expand(-1, 3, -1, -1))
-
-
-def lab_mse(prediction: Tensor, target: Tensor) -> Tensor:
-    return F.mse_loss(kornia.color.rgb_to_lab(prediction), kornia.color.rgb_to_lab(target))
 
 
 def _installed(name: str) -> bool:

@@ -1,21 +1,21 @@
 """Pairs a second of `score` beside a plain loop over pyiqa and beside decoding alone, and its memory."""
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from collections import deque
 from pathlib import Path
 
 import numpy as np
 import torch
-from measure import hardware, markdown, median_seconds
 from PIL import Image
 from skimage import data
 
 import torch_perceptual as tp
 from torch_perceptual._files.pairs import find_pairs
 from torch_perceptual._scoring.prefetch import Loader
+
+from ..tables import markdown
+from .measure import hardware, median_seconds, peak_megabytes
 
 
 def write_pairs(root: Path, count: int, side: int) -> None:
@@ -56,19 +56,10 @@ def write_videos(root: Path, count: int) -> None:
         (root / f"{name}.y4m").write_bytes(b"YUV4MPEG2 W320 H180 F25:1 C420\n" + count * frame)
 
 
-def peak_megabytes(root: Path, count: int, is_video: bool, device: torch.device) -> float:
+def memory(root: Path, count: int, is_video: bool, device: torch.device) -> float:
     write_videos(root, count) if is_video else write_pairs(root, count, 64)
     names = [f"{name}{'.y4m' * is_video}" for name in ("out", "clean")]
-    command = ["-m", "torch_perceptual", "score", *names, "-o", "scores.csv", f"--device={device}"]
-    # Started from a small process, since a child inherits the peak of its parent.
-    report = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", report, sys.executable, *command], cwd=root, capture_output=True, check=True
-    )
-    return int(result.stdout) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return peak_megabytes(root, "score", *names, "-o", "scores.csv", f"--device={device}")
 
 
 def main() -> None:
@@ -81,7 +72,7 @@ def main() -> None:
         rows = [
             [
                 f"{count:,} {kind}",
-                f"{peak_megabytes(Path(folder, f'{count} {kind}'), count, 'Y4M' in kind, device):.0f}",
+                f"{memory(Path(folder, f'{count} {kind}'), count, 'Y4M' in kind, device):.0f}",
             ]
             for kind, counts in {
                 "pairs of 64×64": (2_000, 10_000),

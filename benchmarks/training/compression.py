@@ -1,94 +1,78 @@
 """Train one small codec on each loss at four rates, and compare real bit streams at equal quality."""
 
 import math
-import statistics
 from pathlib import Path
 
 import torch
-from codec_runs import LAMBDAS, Point, bd_rate, point, read_stream, trained, write_stream
-from judges import JUDGES, PERCEPTUAL
 from matplotlib.figure import Figure
-from measure import markdown
-from study import Study, parser, spread
 
-from results import side_by_side  # isort: skip  (`study` has put the examples on the path)
+from ..tables import markdown, spread
+from .codec import read_stream, write_stream
+from .codec_runs import LAMBDAS, bd_rate, point, trained
+from .judges import JUDGES, LOWER_IS_BETTER, Scores
+from .losses import FOR_CODECS, OURS, RIVAL, Recipe, label
+from .pictures import side_by_side
+from .study import Study, parser
 
-RECIPES = {
-    "MSE": "MSE",
-    "MS-SSIM": ("MS-SSIM", 10),  # the share of MSE that `search.py` chose for it
-    "published NLPD": ("NLPD", {"color": "ycbcr"}),
-    "tuned_v1": ("NLPD", {"preset": "tuned_v1"}),
-}
+RECIPES: list[Recipe] = [("MSE", None), ("MS-SSIM", 10), ("tuned_v1", 10), RIVAL, OURS, FOR_CODECS]
 
-Curves = dict[str, list[Point]]
-
-
-def table(seeds: list[Curves], anchor: str) -> str:
-    rows = []
-    for name in (name for name in seeds[0] if name not in (anchor, "MSE")):
-        changes = {j: [100 * bd_rate(curves[name], curves[anchor], j) for curves in seeds] for j in JUDGES}
-        means = list(map(statistics.fmean, zip(*(changes[judge] for judge in PERCEPTUAL), strict=True)))
-        rows.append([name, *(spread(values, "+.1f") for values in (*changes.values(), means))])
-    return markdown([f"BD-rate against {anchor}, %", *JUDGES, "mean of the last three"], rows)
+Curves = dict[str, list[Scores]]
 
 
-def plot(seeds: list[Curves], path: Path) -> None:
-    figure = Figure(figsize=(12, 3.2), layout="constrained")
-    for axis, judge in zip(figure.subplots(1, len(JUDGES)), JUDGES, strict=True):
-        for name in seeds[0]:
-            points = torch.tensor([[[p["bpp"], p[judge]] for p in curves[name]] for curves in seeds]).mean(0)
-            axis.plot(*points.T, "o-", markersize=4, label=name)
-        axis.set(xlabel="bits a pixel", title=judge + " (lower is better)" * (judge == "butteraugli"))
-    figure.axes[0].legend(title="trained with")
-    figure.savefig(path, dpi=85)
+def curves_of(study: Study, seed: int) -> Curves:
+    curves = {label(recipe): [point(study, recipe, each, seed) for each in LAMBDAS] for recipe in RECIPES}
+    return curves | {
+        f"{label(FOR_CODECS)}, with noise": [
+            point(study, FOR_CODECS, each, seed, grain=True) for each in LAMBDAS
+        ]
+    }
 
 
-def crops(study: Study, names: list[str], seed: int, path: Path) -> None:
-    """Of photographs that may be shown. Each codec's step size is moved until its stream has one length."""
-    from skimage import data
-
-    photographs = [
-        (data.chelsea()[:288, :448], 80, 130),
-        (data.astronaut(), 60, 160),
-        (data.coffee(), 190, 280),
+def table(seeds: list[Curves]) -> str:
+    names = list(seeds[0])
+    pairs = [(name, names[0]) for name in names[1:]] + [
+        (label(FOR_CODECS), other) for other in (names[1], label(RIVAL))
     ]
-    columns: dict[str, list[torch.Tensor]] = {name: [] for name in [*names, "original"]}
-    for array, top, left in photographs:
-        image = (torch.from_numpy(array).permute(2, 0, 1) / 255).to(study.trainer.device)
-        window, length = (..., slice(top, top + 128), slice(left, left + 128)), 0
-        for name in names:
-            codec = trained(study, RECIPES[name], LAMBDAS[0], seed)
+    rows = [
+        [a, b, *(spread([100 * bd_rate(c[a], c[b], judge) for c in seeds], "+.0f") for judge in JUDGES)]
+        for a, b in pairs
+    ]
+    return markdown(["BD-rate, %", "against", *JUDGES], rows)
+
+
+def plot(curves: Curves, path: Path) -> None:
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    for axis, judge in zip(figure.subplots(2, 3).flat, JUDGES, strict=True):
+        for name, points in curves.items():
+            axis.plot([p["bpp"] for p in points], [p[judge] for p in points], "o-", markersize=4, label=name)
+        axis.set(xlabel="bits a pixel", title=judge + " (lower is better)" * (judge in LOWER_IS_BETTER))
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.savefig(path, dpi=80)
+
+
+def crops(study: Study, seed: int, path: Path) -> None:
+    """Each codec's step size is moved until its stream is as long as that of the first."""
+    columns: dict[str, list[torch.Tensor]] = {}
+    for image in study.shown:
+        length = 0
+        for recipe in (RECIPES[0], RIVAL, FOR_CODECS):
+            codec = trained(study, recipe, LAMBDAS[0], seed)[0]
             length = length or len(write_stream(codec, image))
             for _ in range(8):
                 codec.gain.data += math.log(length / len(write_stream(codec, image))) / 10
-            stream = write_stream(codec, image)
-            print(f"{name}: {8 * len(stream) / image[0].numel():.3f} bits a pixel")
-            columns[name].append(read_stream(codec, stream)[window])
-        columns["original"].append(image[window])
-    side_by_side({name: torch.stack(images) for name, images in columns.items()}, path)
+            columns.setdefault(label(recipe), []).append(read_stream(codec, write_stream(codec, image)))
+    side_by_side(columns | {"original": study.shown}, path)
 
 
 def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--losses", nargs="+", choices=RECIPES, default=list(RECIPES))
-    options = arguments.parse_args()
-    study, names = Study(options, is_final=True), list(dict.fromkeys(["MSE", *options.losses]))
-    seeds: list[Curves] = []
-    for seed in options.seeds:
-        seeds.append(
-            {name: [point(study, RECIPES[name], weight, seed) for weight in LAMBDAS] for name in names}
-        )
-        print(f"seed {seed}: {seeds[-1]}", flush=True)
-    text = "\n".join(table(seeds, anchor) for anchor in ("MSE", "MS-SSIM") if anchor in names)
-    (options.output / "compression.md").write_text(text, encoding="utf-8")
-    print(text)
-    plot(seeds, options.output / "rate_distortion.png")
-    crops(
-        study,
-        [name for name in names if name != "published NLPD"],
-        options.seeds[0],
-        options.output / "crops.png",
-    )
+    options = parser(__doc__).parse_args()
+    study = Study(options)
+    seeds = [curves_of(study, seed) for seed in options.seeds]
+    print(table(seeds))
+    for name in (label(FOR_CODECS), "tuned_v1 + 10 MSE"):
+        print(f"The weights of {name}:", *(f"{point['weight']:.2g}" for point in seeds[0][name]))
+    plot(seeds[0], options.output / "rate_distortion.png")
+    crops(study, options.seeds[0], options.output / "codec.png")
 
 
 if __name__ == "__main__":

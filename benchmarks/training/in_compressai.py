@@ -16,7 +16,7 @@ from .judges import JUDGES, Scores, judge
 from .losses import FOR_CODECS, Loss, Recipe, label, loss_of
 from .study import Study, parser
 
-RECIPES: list[Recipe] = [("MSE", None), ("MS-SSIM", 10), FOR_CODECS]
+RECIPES: list[Recipe] = [("MSE", None), FOR_CODECS]
 LAMBDAS, _START_LAMBDA = (0.002, 0.005, 0.012), 0.008
 QUALITIES = (5, 10, 20, 35)
 

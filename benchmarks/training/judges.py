@@ -12,8 +12,7 @@ from torch import Tensor
 
 from .losses import lpips_network
 
-PERCEPTUAL = ("SSIMULACRA2", "butteraugli", "VMAF-NEG", "LPIPS", "DISTS")
-JUDGES = ("PSNR", *PERCEPTUAL)
+JUDGES = ("PSNR", "SSIMULACRA2", "butteraugli", "VMAF-NEG", "LPIPS", "DISTS")
 LOWER_IS_BETTER = ("butteraugli", "LPIPS", "DISTS")
 
 Scores = dict[str, float]
@@ -24,12 +23,12 @@ def quality(judge: str, score: float) -> float:
     return -score if judge in LOWER_IS_BETTER else score
 
 
-def judge(predictions: list[Tensor], targets: list[Tensor]) -> Scores:
+def judge(predictions: list[Tensor], targets: list[Tensor], judges: tuple[str, ...] = JUDGES) -> Scores:
     """Means over images `(3, H, W)`, and the grid of them all at two periods."""
     predictions, targets = ([_rounded(image) for image in images] for images in (predictions, targets))
-    scores = torch.tensor([_judge(y, x) for y, x in zip(predictions, targets, strict=True)]).mean(0)
+    scores = torch.tensor([_judge(y, x, judges) for y, x in zip(predictions, targets, strict=True)]).mean(0)
     grids = {f"grid {period}": grid(torch.cat(predictions), period) for period in (8, 6)}
-    return dict(zip(JUDGES, scores.tolist(), strict=True)) | grids
+    return dict(zip(judges, scores.tolist(), strict=True)) | grids
 
 
 def grid(images: Tensor, period: int) -> float:
@@ -50,7 +49,7 @@ def _rounded(image: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _judge(prediction: Tensor, target: Tensor) -> list[float]:
+def _judge(prediction: Tensor, target: Tensor, judges: tuple[str, ...]) -> list[float]:
     from ssimulacra2 import compute_ssimulacra2
 
     with tempfile.TemporaryDirectory() as folder:
@@ -62,17 +61,15 @@ def _judge(prediction: Tensor, target: Tensor) -> list[float]:
             ["butteraugli_main", *paths, "--pnorm", "3"], capture_output=True, check=True
         )
     y, x = prediction / 255, target / 255
-    vmaf = _vmaf()(_luma(target), _luma(prediction))
-    lpips = lpips_network("alex").cpu()(y, x, normalize=True)
-    scores = (
-        -10 * F.mse_loss(y, x).log10(),
-        ssimulacra2,
-        printed.stdout.split()[-1],
-        vmaf,
-        lpips,
-        _dists()(y, x),
-    )
-    return list(map(float, scores))
+    measures = {
+        "PSNR": lambda: -10 * F.mse_loss(y, x).log10(),
+        "SSIMULACRA2": lambda: ssimulacra2,
+        "butteraugli": lambda: printed.stdout.split()[-1],
+        "VMAF-NEG": lambda: _vmaf()(_luma(target), _luma(prediction)),
+        "LPIPS": lambda: lpips_network("alex").cpu()(y, x, normalize=True),
+        "DISTS": lambda: _dists()(y, x),
+    }
+    return [float(measures[name]()) for name in judges]
 
 
 def _luma(image: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 Recipe = tuple[str, Any]
 
 OURS: Recipe = ("TextureNLPD", {"texture_weight": 1.0})
-FOR_CODECS = OURS
+FOR_CODECS: Recipe = ("TextureNLPD", {"texture_weight": 0.3})
 RIVAL: Recipe = ("LPIPS", 0.2)
 
 
@@ -40,7 +40,7 @@ def loss_of(recipe: Recipe) -> Loss:
 def label(recipe: Recipe) -> str:
     name, setting = recipe
     if name == "TextureNLPD":
-        return f"TextureNLPD({', '.join(f'{option}={value}' for option, value in setting.items())})"
+        return name if recipe == OURS else f"{name}, texture_weight={setting['texture_weight']:g}"
     if name in ("FFT", "LPIPS", "LPIPS-VGG"):
         return f"L1 + {setting:g} {name}"
     return f"{name} + {setting:g} MSE" if setting else name

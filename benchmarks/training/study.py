@@ -16,6 +16,8 @@ from torchvision.transforms import v2
 
 import torch_perceptual as tp
 
+from . import pictures
+
 Objective = Callable[[nn.Module, Tensor], Tensor]
 
 # By their place they would be reported on, but they helped to choose the first form of TextureNLPD.
@@ -52,6 +54,7 @@ class Study:
         self.photographs = [tp.read_image(path) for path in paths[::2]]
         tests, self.side = (choosing, 240) if options.choosing else (reported, 336)
         self.tests = [v2.CenterCrop(self.side)(tp.read_image(path)).to(self.device) for path in tests]
+        self.shown = [image.to(self.device) for image in pictures.photographs()]
         self._identity = [[folder.name for folder in options.images], len(paths), options.scale]
         (self.output / "runs").mkdir(parents=True, exist_ok=True)
 

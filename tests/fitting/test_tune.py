@@ -65,14 +65,14 @@ def test_the_command_is_seeded_and_its_output_loads(tuning, databases, cli):
     assert cli("correlate", databases[0], "-m", "weights.json", "--resamples=0").exit_code == 0
 
 
-def test_a_weak_pull_reaches_the_observer_and_leaves_a_loss_that_pulls_back(databases):
+def test_a_weak_pull_reaches_the_observer_and_leaves_a_loss_that_pulls_luma_back(databases):
     """The observer's finest level counts a sixth of the next, and it does not see colour."""
     tuning = tp.tune(databases, "nlpd:levels=3,color=ycbcr", strength=1e-5, folds=2)
     metric = tuning.metric
     assert min(tuning.after.values()) > 0.97 > max(tuning.before.values())
     assert metric.level_weights[0] < metric.level_weights[1] / 4 and len(set(metric.chroma_weight)) == 3
     clean = photograph("chelsea")[None, :, 100:164, 100:164]
-    noisy = (clean + 0.1 * torch.randn_like(clean)).requires_grad_()
+    noisy = (clean + 0.1 * torch.randn_like(clean[:, :1])).requires_grad_()
     optimizer = torch.optim.Adam([noisy], 0.01)
     for _ in range(30):
         optimizer.zero_grad()

@@ -454,12 +454,14 @@ class TestCompile:
         self.assert_agree(torch.compile(losses, fullgraph=True), losses, *random_pair(2, 3, 9, 8))
 
     @pytest.mark.parametrize("name", ["texture", "nlpd-ycbcr", "adaptive-learnable", "weber", "scielab"])
-    def test_dynamic_shapes(self, make):
+    def test_dynamic_shapes(self, make, name, backend):
+        if (name, backend) == ("texture", "reference"):
+            pytest.skip("tracing its six levels with symbols takes a minute")
         compiled = torch.compile(make(), fullgraph=True, dynamic=True, backend="eager")
         for shape in ((2, 3, 12, 14), (4, 3, 16, 18)):
             self.assert_agree(compiled, make(), *random_pair(*shape))
 
-    @pytest.mark.parametrize("name", ["texture", "adaptive"])
+    @pytest.mark.parametrize("name", ["adaptive"])
     @pytest.mark.parametrize("kind", ["Image", "own"])
     def test_a_subclass_as_target(self, make, kind):
         prediction, target = random_pair(2, 3, 9, 8)

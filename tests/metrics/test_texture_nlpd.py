@@ -152,7 +152,7 @@ def test_the_command_and_the_function_take_its_options(cli, tmp_path):
     (pair,) = write_folders(tmp_path, ["a.png"]).values()
     result = cli("score", "out", "clean", "-m", "texture-nlpd:preset=score_v1,texture_weight=2")
     expected = tp.functional.texture_nlpd(*pair, preset="score_v1", texture_weight=2)
-    assert float(result.stdout.split(",")[-1]) == pytest.approx(expected, rel=1e-4)
+    assert float(result.stdout.split(",")[-1]) == pytest.approx(expected.item(), rel=1e-4)
 
 
 def test_learned_weights_freeze_into_the_same_scores():

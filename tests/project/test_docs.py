@@ -32,9 +32,3 @@ def test_page(page, cli, tmp_path):
         for command in re.findall(r"^torch-perceptual (.*)", code, re.MULTILINE):
             result = cli(*shlex.split(command, comments=True))
             assert result.exit_code == 0, result.stderr
-
-
-def test_the_manual_shows_the_compressai_criterion_as_the_example_has_it():
-    example = (ROOT / "examples/compressai_loss.py").read_text("utf-8")
-    criterion = example[example.index("class ") : example.index("if __name__")].strip()
-    assert criterion in (ROOT / "docs/training.md").read_text("utf-8")

@@ -128,6 +128,8 @@ def _tags(container: Any, stream: Any, hints: Hints, say: Say) -> Tags:
         container.format.name != "rawvideo"
         and not container.format.flags & pyav().format.Flags.no_timestamps.value
     )
+    if siting and siting[1] == "center" and container.format.name == "yuv4mpegpipe":
+        siting = None  # as writers put it when they do not know
     return Tags(
         siting=siting[1] if siting else None,
         crop=tuple(map(int, crop.groups())) if crop else (0, 0, 0, 0),
