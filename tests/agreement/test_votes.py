@@ -64,7 +64,7 @@ def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
         for n, (*_, share) in enumerate(VOTES)
     ]
     (tmp_path / "votes.csv").write_text(
-        "\r\n".join(["votes", "A;B;Reference;Share_Preferring_B", *rows, ";;;"]), "utf-16"
+        "\r\n".join(["votes", "A;B;Reference;Share preferring B", *rows, ";;;"]), "utf-16"
     )
     assert tp.correlate(tmp_path, "rmse")["rmse"]["two_afc"] == pytest.approx(np.mean(MATCHED))
     (tmp_path / "votes.csv").write_text("reference,a,b,share_preferring_b\nr0.png,a0.png,b0.png,80")

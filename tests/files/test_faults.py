@@ -141,11 +141,12 @@ def test_a_slice_with_a_wrong_checksum_is_never_scored(cli):
     content = bytearray(Path("b.mkv").read_bytes())
     content[len(content) * 3 // 5] ^= 0x10
     Path("a.mkv").write_bytes(content)
+    level = av.logging.get_level()
     for _ in range(2):  # FFmpeg's log leaves out what it has just said
         result = cli("score", "a.mkv", "b.mkv", "-m", "rmse")
         assert result.exit_code == 1 and "damaged" in result.stderr
         assert {row["rmse"] for row in read_csv(result.stdout)} == {"0.0"}
-    assert av.logging.get_level() is None
+    assert av.logging.get_level() == level
 
 
 @pytest.mark.parametrize(("offset", "numbers"), [(2, [0, 1, 2, 3]), (-2, [2, 3, 4, 5])])

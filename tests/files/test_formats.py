@@ -3,6 +3,7 @@
 import io
 import struct
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import imagecodecs
@@ -202,7 +203,6 @@ def test_p3_is_converted_however_it_is_described(tmp_path, caplog):
     files = {
         "code.png": png_with(samples, b"cICP\x0c\x0d\0\1"),
         "points.png": png_with(samples, points),
-        "code.avif": imagecodecs.avif_encode(samples, 100, primaries=12, transfer=13),
         "code.jxl": (FILES / "p3.jxl").read_bytes(),
         "squared.png": png_with(samples, points, b"gAMA" + struct.pack(">I", 50_000)),
         "squared.jp2": jp2[:at]
@@ -211,6 +211,8 @@ def test_p3_is_converted_however_it_is_described(tmp_path, caplog):
         + box
         + jp2[at + 45 :],
     }
+    with suppress(TypeError):  # the last release for Python 3.10 cannot write the tags
+        files["code.avif"] = imagecodecs.avif_encode(samples, 100, primaries=12, transfer=13)
     for name, content in files.items():
         (tmp_path / name).write_bytes(content)
     for extension in ("tif", "webp"):

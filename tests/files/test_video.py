@@ -56,6 +56,8 @@ def write_video(name, clip=CLIP, pixel_format="yuv420p", matrix=None, is_full=Fa
 
 def ffmpeg_psnr_y(*names):
     """By the filter itself."""
+    if not hasattr(av.VideoFrame, "metadata"):
+        pytest.skip("this PyAV cannot read the filter's result")
     with av.open(names[0]) as first, av.open(names[1]) as second:
         graph, frames = av.filter.Graph(), [list(each.decode(video=0)) for each in (first, second)]
         sources = [

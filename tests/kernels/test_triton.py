@@ -37,7 +37,7 @@ TARGETS = {
 KERNELS = sum(
     path.read_text("utf-8").count("@kernel") for path in Path(nlpd.__file__).parent.glob("gpu/*.py")
 )
-LAUNCHES = 23
+LAUNCHES = 22
 
 
 def run_operators(count, height, width, new=torch.rand):

@@ -87,7 +87,7 @@ def read_table(path: Path, *headers: Sequence[str]) -> Table:
 
 
 def _names(row: list[str]) -> list[str]:
-    return [cell.strip("\ufeff# ").casefold() for cell in row]
+    return [cell.strip("\ufeff# ").casefold().replace(" ", "_") for cell in row]
 
 
 def _table(path: Path, names: list[str], rows: list[tuple[int, list[str]]]) -> Table:

@@ -129,9 +129,7 @@ class Loader:
         for difference in frames.differences(y, x):
             self._say(f"{pair.prediction} and {pair.target} differ in {difference}; that is not corrected")
         if y.tags.siting != x.tags.siting and y.planes[-1].shape == x.planes[-1].shape != x.planes[0].shape:
-            self._say(
-                f"{pair.prediction} and {pair.target} are tagged with different sitings of chroma"
-            )
+            self._say(f"{pair.prediction} and {pair.target} are tagged with different sitings of chroma")
 
         def images(path: str, frame: Frame) -> Images:
             if frame.alpha is not None:

@@ -27,12 +27,13 @@ Array = np.ndarray[Any, np.dtype[Any]]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 _njit: Any = numba.njit
-_inner = partial(_njit, no_cpython_wrapper=True, **_OPTIONS)
+# Inlined, because a call would reach the function's own copy in the process that compiled it, and a copy that
+# was optimized again, and rounds otherwise, in those that load the cache.
+_inner = partial(_njit, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 # No flag may drop NaNs, or round the two images differently. Only sums may be reordered.
 jit: Callable[[Any], Any] = _inner(fastmath={"contract"})
 jit_sum: Callable[[Any], Any] = _inner(fastmath={"contract", "reassoc", "nsz"})
-jit_inline: Callable[[Any], Any] = _inner(fastmath={"contract"}, forceinline=True)
 
 _turn = threading.Lock()
 
@@ -57,17 +58,16 @@ def _prepared(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
         return _njit(nogil=True, fastmath={"contract"}, **caching, **_OPTIONS)(function)
 
     try:
-        first = new(cache=True)
+        kept = new(cache=True)
         try:
-            first.compile(signature)
+            kept.compile(signature)
         except Exception:  # a damaged cache fails in many ways; any other cause will show again
-            first.recompile()  # empties it
-            first.compile(signature)
+            kept.recompile()  # empties it
+            kept.compile(signature)
     except (RuntimeError, OSError):
         log.warning("found no writable folder to keep compiled kernels in; set NUMBA_CACHE_DIR to one")
         return new()
-    # What is kept was optimized once more, and rounds otherwise. Run that, as all later processes will.
-    return new(cache=True) if first.stats.cache_misses else first
+    return kept
 
 
 @cache

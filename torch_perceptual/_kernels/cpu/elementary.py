@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from .compiling import jit_inline
+from .compiling import jit
 
 f32 = np.float32
 _LN2, _LN2_HEAD = math.log(2), 0.693359375  # the head's products with exponents are exact
 _BITS_OF_ROOT_HALF = 0x3F3504F3
 
 
-@jit_inline
+@jit
 def log(value: f32) -> f32:
     """Of a normal, positive number. NaN and infinity give NaN."""
     bits = f32(value).view(np.int32)
@@ -23,14 +23,14 @@ def log(value: f32) -> f32:
     return f32(np.int32(exponent)) * f32(_LN2) + t * series + (value - value)
 
 
-@jit_inline
+@jit
 def exp_remainder(t: f32) -> f32:
     """`(exp(t) - 1 - t) / t²`, for `|t|` up to ½."""
     tail = f32(1 / 120) + t * (f32(1 / 720) + t * (f32(1 / 5040) + t * f32(1 / 40320)))
     return f32(1 / 2) + t * (f32(1 / 6) + t * (f32(1 / 24) + t * tail))
 
 
-@jit_inline
+@jit
 def exp(value: f32) -> f32:
     """It stops at about 1e±38. A NaN stays a NaN."""
     inside = value if value > f32(-87) else f32(-87)

@@ -32,6 +32,7 @@ from .pyramid import locate_in_levels
 
 _BLOCK, _HOP, _TILE, _FLOOR = map(tl.constexpr, (blocks.BLOCK, blocks.HOP, blocks.TILE, blocks.FLOOR))
 _GROUP, _FREQUENCIES = tl.constexpr(4), tl.constexpr(blocks.BLOCK**2 // 2)
+_EACH = tl.constexpr(blocks.TILE // blocks.HOP)
 _TABLE = (
     *(blocks.WAVES[k // 2 + k % 2 * blocks.HOP] for k in range(blocks.BLOCK)),
     tuple(w * w for w in blocks.WINDOW),
@@ -225,7 +226,7 @@ def _fold(
     samples: tl.int32,
 ) -> None:
     """MSE and the grid's mean square, with the latter's gradient. A lane averages 16 samples."""
-    rows, columns, each = tl.cdiv(h, _TILE) * _HOP, tl.cdiv(w, _TILE) * _HOP, _TILE // _HOP
+    rows, columns = tl.cdiv(h, _TILE) * _HOP, tl.cdiv(w, _TILE) * _HOP
     image, row, column = locate(rows, columns)
     band_y, band_x = (
         bands + offset(image * planes, samples),
@@ -237,20 +238,20 @@ def _fold(
         tl.zeros((LANES,), tl.float32),
         tl.zeros((LANES,), tl.float32),
     )
-    for k in range(each * each):
-        i, j = (
-            row // _HOP * _TILE + row % _HOP + k // each * _HOP,
-            column // _HOP * _TILE + column % _HOP + k % each * _HOP,
-        )
+    top, left = row // _HOP * _TILE + row % _HOP, column // _HOP * _TILE + column % _HOP
+    for k in range(_EACH * _EACH):
+        i, j = top + k // _EACH.value * _HOP.value, left + k % _EACH.value * _HOP.value
         share = share_at(shares, masks, image, samples, i, j, h, w)
         error, shared = error + (sample(band_y, i, j, h, w) - sample(band_x, i, j, h, w)), shared + share
         for c in range(channels):
             difference = sample(y + c * h * w, i, j, h, w) - sample(x + c * h * w, i, j, h, w)
             squares += share * difference * difference
-    mean = error / (each * each)
+    mean = error / (_EACH * _EACH)
     tl.store(sums + offset(tl.program_id(0), 2), tl.sum(squares) / channels)
     tl.store(sums + offset(tl.program_id(0), 2) + 1, tl.sum(shared * mean * mean))
-    put(folds + offset(image, rows * columns), shared * mean * 2 / (each * each), row, column, rows, columns)
+    put(
+        folds + offset(image, rows * columns), shared * mean * 2 / (_EACH * _EACH), row, column, rows, columns
+    )
 
 
 @kernel
