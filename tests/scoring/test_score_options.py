@@ -155,7 +155,7 @@ def test_check_reports_each_backend(cli, monkeypatch):
     monkeypatch.setattr("torch_perceptual._cli.checkup._SHAPE", (1, 3, 32, 32))
     result = cli("check", "--device=cpu")
     rows = [line.split(" | ") for line in result.stdout.splitlines() if "| numba |" in line]
-    assert result.exit_code == 0 and len(rows) == 3 and all(0 < float(row[3]) < 1e-3 for row in rows)
+    assert result.exit_code == 0 and len(rows) == 4 and all(0 < float(row[3]) < 1e-3 for row in rows)
     monkeypatch.setattr("torch_perceptual._kernels.probing.faults", {})
     monkeypatch.setattr("torch_perceptual._kernels.cpu.adaptive._walk", None)
     result = cli("check", "--device=cpu")

@@ -116,7 +116,7 @@ class _Fused(torch.autograd.Function):
 
 
 # Without the wrapper that serves `torch.func`, under which no kernel runs.
-_apply = super(torch.autograd.Function, _Fused).apply  # type: ignore[misc]
+_apply = super(torch.autograd.Function, _Fused).apply
 
 
 def _is_batched(upstream: Tensor) -> bool:

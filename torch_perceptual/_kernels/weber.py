@@ -41,7 +41,8 @@ def mean_errors(
             return _by_kernel(reference, y, x, weight, exponent, **law)
     elif _may_work_in_place(y, x, weight):
         steps: Any = reference, weber_in_place.forward, weber_in_place.backward
-        return fusion.fused(*(partial(step, exponent=exponent, **law) for step in steps), y, x, weight)
+        plain, forward, backward = (partial(step, exponent=exponent, **law) for step in steps)
+        return fusion.fused(plain, forward, backward, y, x, weight)
     return reference(y, x, weight, exponent, **law)
 
 
