@@ -70,16 +70,6 @@ def _reporting(if_interrupted: str = "interrupted") -> Iterator[None]:
         raise typer.Exit(1)
 
 
-def _off_the_pipe(function: Any) -> Any:
-    """Some decoders print their warnings, which must not land among the data."""
-
-    def call(*arguments: Any, **options: Any) -> Any:
-        with redirect_stdout(sys.stderr):
-            return function(*arguments, **options)
-
-    return call
-
-
 def _range(text: str) -> Any:
     try:
         ends = [float(end) for end in text.strip("[]()").split(",")]
@@ -157,34 +147,35 @@ def score(
         from . import summaries
 
         names = list(dict.fromkeys(metric or ["nlpd"]))
-        rows = _off_the_pipe(tp.score)(
-            prediction,
-            target,
-            names,
-            output=output,
-            maps=maps,
-            resume=resume,
-            drop_suffix=drop_suffix or (),
-            crop=crop,
-            crop_to_common=crop_to_common,
-            data_range=None if data_range is None else _range(data_range),
-            background=background,
-            to_srgb=to_srgb,
-            nits=nits,
-            size=size,
-            pixel_format=pixel_format,
-            matrix=matrix,
-            video_range=video_range,
-            frame_offset=frame_offset,
-            resize=resize,
-            distributed=True,
-            round_luma=round_luma,
-            max_pixels=max_pixels,
-            batch_pixels=batch_pixels,
-            workers=workers,
-            device=device,
-            progress=True,
-        )
+        with redirect_stdout(sys.stderr):  # some decoders print warnings, which must not join the data
+            rows = tp.score(
+                prediction,
+                target,
+                names,
+                output=output,
+                maps=maps,
+                resume=resume,
+                drop_suffix=drop_suffix or (),
+                crop=crop,
+                crop_to_common=crop_to_common,
+                data_range=None if data_range is None else _range(data_range),
+                background=background,
+                to_srgb=to_srgb,
+                nits=nits,
+                size=size,
+                pixel_format=pixel_format,
+                matrix=matrix,
+                video_range=video_range,
+                frame_offset=frame_offset,
+                resize=resize,
+                distributed=True,
+                round_luma=round_luma,
+                max_pixels=max_pixels,
+                batch_pixels=batch_pixels,
+                workers=workers,
+                device=device,
+                progress=True,
+            )
         if place_in_job()[0] == 0:
             summaries.show_scores(rows, names, to_pipe=output is None)
 
@@ -215,17 +206,18 @@ def correlate(
     with _reporting():
         from . import summaries
 
-        report = _off_the_pipe(tp.correlate)(
-            ratings,
-            list(dict.fromkeys(metric or ["nlpd"])),
-            output=output,
-            plot=plot,
-            round_luma=round_luma,
-            resamples=resamples,
-            seed=seed,
-            device=device,
-            progress=True,
-        )
+        with redirect_stdout(sys.stderr):  # some decoders print warnings, which must not join the data
+            report = tp.correlate(
+                ratings,
+                list(dict.fromkeys(metric or ["nlpd"])),
+                output=output,
+                plot=plot,
+                round_luma=round_luma,
+                resamples=resamples,
+                seed=seed,
+                device=device,
+                progress=True,
+            )
         summaries.show_agreement(report, to_pipe=output is None)
 
 

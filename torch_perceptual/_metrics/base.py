@@ -152,9 +152,7 @@ class Metric(EarlierMetrics, nn.Module):
         leading = inputs.check_pair(prediction, target)
         self.check_channels(target)
         data_range = self.data_range if data_range is None else inputs.checked_range(data_range, reads=False)
-        data_range = (
-            data_range if data_range is None else inputs.range_for_images(data_range, leading, target)
-        )
+        data_range = inputs.range_for_images(data_range, leading, target)
         stored, dtype = target, inputs.working_type(prediction, target)
         prediction = self._to_unit_range(prediction, data_range, dtype)
         target = self._to_unit_range(target, data_range, dtype)

@@ -136,7 +136,7 @@ class WeberDistance(Metric):
         if self.measure is not None:
             means = spatial_mean(self._errors(prediction, target), weight)
         else:
-            exponent = self._exponents(target) if self.learnable else self.exponent
+            exponent = self._exponents(target)
             means = kernel.mean_errors(mean_errors, prediction, target, weight, exponent, **law)
         total = (means * self._weights(target)).sum(-1)
         return total if self.p == 1 else root(total)
@@ -152,14 +152,16 @@ class WeberDistance(Metric):
             # A bounded measure must not hide an infinite pixel.
             difference = difference + 0 * (prediction - target).detach()
         else:
-            exponent = self._exponents(target) if self.learnable else self.exponent
+            exponent = self._exponents(target)
             difference = measure_difference(prediction, target, exponent, self.offset, self._floor())
         return difference.abs() if self.p == 1 else difference.square()
 
     def _floor(self) -> float:
         return max(self.offset, _SMALLEST_FLOOR)
 
-    def _exponents(self, like: Tensor) -> Tensor:
+    def _exponents(self, like: Tensor) -> Any:
+        if not self.learnable:
+            return self.exponent
         start, offsets = constant(self.exponent, like), self.exponent_offsets.to(like.dtype)
         return learned.non_negative(start, offsets, _LARGEST_LEARNED_EXPONENT)
 
