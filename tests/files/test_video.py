@@ -118,6 +118,15 @@ def test_an_untagged_video_is_read_like_its_partner_and_that_is_said(cli):
         assert {row["rmse"] for row in read_csv(result.stdout)} == {"0.0"} and result.stderr.count(said) == 1
 
 
+@pytest.mark.parametrize(("tag", "is_said"), [(b"420paldv", True), (b"420mpeg2", False), (b"420jpeg", False)])
+def test_different_sitings_of_chroma_are_said(tag, is_said, cli, caplog):
+    write_video("plain.y4m")
+    for name, siting in (("target.y4m", b"420mpeg2"), ("prediction.y4m", tag)):
+        Path(name).write_bytes(Path("plain.y4m").read_bytes().replace(b"420jpeg", siting, 1))
+    tp.score("prediction.y4m", "target.y4m")
+    assert ("different sitings of chroma" in caplog.text) == is_said
+
+
 def test_folders_pair_by_name_and_resume(cli):
     for name, clip in {
         "out/a.mp4": NOISY,

@@ -192,7 +192,7 @@ def _decoded(packet: Any) -> Iterator[Any]:
 def _check_depth(frame: Frame, say: Say) -> None:
     """Raw video says nothing of itself, but samples of the wrong depth show."""
     first, advice = frame.planes[0].numpy().ravel(), "see --pixel-format"
-    largest = max(float(plane.max()) for plane in frame.planes)
+    largest = max(float(plane.max()) for plane in frame.planes) if frame.bits > 8 else 0
     if frame.bits == 8 and len(first) > 64 and first[1::2].max() < 16 <= np.median(first[::2]):
         depth = 10 if first[1::2].max() < 4 else 12
         say(f"every other byte is small, so it likely has {depth} bits, as in yuv420p{depth}le; {advice}")

@@ -87,7 +87,10 @@ def read_table(path: Path, *headers: Sequence[str]) -> Table:
 
 
 def _names(row: list[str]) -> list[str]:
-    return [cell.strip("\ufeff# ").casefold().replace(" ", "_") for cell in row]
+    """A space counts as `_`, unless another column has that name."""
+    typed = [cell.strip("\ufeff# ").casefold() for cell in row]
+    joined = [name.replace(" ", "_") for name in typed]
+    return [new if joined.count(new) == 1 else name for name, new in zip(typed, joined, strict=True)]
 
 
 def _table(path: Path, names: list[str], rows: list[tuple[int, list[str]]]) -> Table:
