@@ -84,45 +84,23 @@ def test_it_equals_a_literal_version(height, width, preset, is_masked, seed):
 
 def test_the_presets_never_change():
     expected = {
-        "sharp_v1": [
-            1,
-            10,
-            3,
-            (1, 0.5),
-            0.012,
-            2,
-            (0.08, 0.33, 0.28, 0.13, 0.2, 0.1),
-            (0.3, 0.7, 0.9, 0.8, 0.8, 1),
-            10,
-            1,
-        ],
-        "score_v1": [
-            1,
-            0.9,
-            0.32,
-            (0.21, 0.47, 0.12),
-            0.005,
-            4,
-            (0.18, 1.6, 1.3, 0.61, 1.6, 0.77),
-            (0.049, 0.094, 0.2, 0.38, 2.1, 1.1),
-            0,
-            2,
-        ],
+        "texture_weight": (1, 1),
+        "mse_weight": (18, 0.9),
+        "grid_weight": (4, 0.32),
+        "band_weights": ((1.2, 0.3), (0.21, 0.47, 0.12)),
+        "band_sigmas": (0.012, 0.005),
+        "block_power": (2, 4),
+        "sigmas": ((0.025, 0.016, 0.0045, 0.009, 0.009, 0.075), (0.012,) * 5 + (0.3,)),
+        "level_weights": ((0.18, 0.48, 0.3, 0.2, 0.2, 0.1), (0.18, 1.6, 1.3, 0.61, 1.6, 0.77)),
+        "chroma_weight": ((0.4, 0.5, 0.45, 0.6, 0.8, 1), (0.049, 0.094, 0.2, 0.38, 2.1, 1.1)),
+        "contrast_weight": (16, 0),
+        "level_exponent": (1, 2),
     }
-    names = (
-        "texture_weight",
-        "mse_weight",
-        "grid_weight",
-        "band_weights",
-        "band_sigmas",
-        "block_power",
-        *FIRST_STAGE[2:],
-    )
-    for (preset, values), divisors in zip(expected.items(), ("denoise_v1", "tuned_v1"), strict=True):
-        metric, other = tp.TextureNLPD(preset=preset), tp.NLPD(preset=divisors)
-        assert [getattr(metric, name) for name in names] == values
-        assert (metric.sigmas, metric.neighbor_weights) == (other.sigmas, other.neighbor_weights)
-    assert tp.TextureNLPD().preset == "sharp_v1"
+    sharp, score = tp.TextureNLPD(), tp.TextureNLPD(preset="score_v1")
+    assert sharp.preset == "sharp_v1"
+    assert {name: (getattr(sharp, name), getattr(score, name)) for name in expected} == expected
+    for metric, divisors in ((sharp, (12, 36, 45, 45, 45, np.inf)), (score, (9, 9, 9, 9, 9, np.inf))):
+        assert np.array_equal(metric.neighbor_weights, [np.pad(np.ones((3, 3)), 1) / n for n in divisors])
 
 
 def test_other_grain_beats_none_unless_the_knob_is_at_zero():
@@ -133,7 +111,7 @@ def test_other_grain_beats_none_unless_the_knob_is_at_zero():
     assert F.mse_loss(grainy, target) > 1.5 * F.mse_loss(smooth, target)
     first_stage = tp.TextureNLPD().first_stage(grainy, target)
     assert tp.TextureNLPD(texture_weight=0)(grainy, target) == pytest.approx(
-        first_stage + 10 * F.mse_loss(grainy, target)
+        first_stage + 18 * F.mse_loss(grainy, target)
     )
 
 

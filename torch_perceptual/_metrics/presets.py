@@ -43,13 +43,15 @@ SHIPPED: dict[str, dict[str, Any]] = {
 
 TEXTURE: dict[str, dict[str, Any]] = {
     "sharp_v1": {
-        **SHIPPED["denoise_v1"],
-        "chroma_weight": (0.3, 0.7, 0.9, 0.8, 0.8, 1.0),
-        "contrast_weight": 10.0,
+        "sigmas": (0.025, 0.016, 0.0045, 0.009, 0.009, 0.075),
+        "neighbor_weights": tuple(map(_box, (1 / 12, 1 / 36, 1 / 45, 1 / 45, 1 / 45, 0.0))),
+        "level_weights": (0.18, 0.48, 0.3, 0.2, 0.2, 0.1),
+        "chroma_weight": (0.4, 0.5, 0.45, 0.6, 0.8, 1.0),
+        "contrast_weight": 16.0,
         "texture_weight": 1.0,
-        "mse_weight": 10.0,
-        "grid_weight": 3.0,
-        "band_weights": (1.0, 0.5),
+        "mse_weight": 18.0,
+        "grid_weight": 4.0,
+        "band_weights": (1.2, 0.3),
         "band_sigmas": 0.012,
         "block_power": 2,
         "level_exponent": 1.0,
