@@ -16,7 +16,7 @@ from .judges import JUDGES, Scores, judge
 from .losses import FOR_CODECS, Loss, Recipe, label, loss_of
 from .study import Study, parser
 
-RECIPES: list[Recipe] = [("MSE", None), FOR_CODECS]
+RECIPES: list[Recipe] = [("MSE", None), ("MS-SSIM", 10), FOR_CODECS]
 LAMBDAS, _START_LAMBDA = (0.002, 0.005, 0.012), 0.008
 QUALITIES = (5, 10, 20, 35)
 
@@ -86,7 +86,11 @@ def main() -> None:
             [[name, *(f"{p[c]:.4g}" for c in columns)] for name in curves for p in curves[name]],
         )
     )
-    pairs = [("MSE", "JPEG"), *((name, "MSE") for name in list(curves)[2:])]
+    pairs = [
+        ("MSE", "JPEG"),
+        *((name, "MSE") for name in list(curves)[2:]),
+        (label(FOR_CODECS), label(RECIPES[1])),
+    ]
     rows = [[a, b, *(f"{100 * bd_rate(curves[a], curves[b], j):+.0f}" for j in JUDGES)] for a, b in pairs]
     print(markdown(["BD-rate, %", "against", *JUDGES], rows))
 

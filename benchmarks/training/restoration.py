@@ -13,11 +13,11 @@ from .restoration_runs import UNTOUCHED, Job, jobs, restored, scores, trained
 from .study import Study, parser
 
 MSE: Recipe = ("MSE", None)
-EVERY_SEED = [MSE, RIVAL, OURS]
+VGG: Recipe = ("LPIPS-VGG", 0.2)  # so slow that it gets one seed
 SWEEPS: dict[str, list[Recipe]] = {
     "TextureNLPD": [("TextureNLPD", {"texture_weight": weight}) for weight in (0.5, 1.0, 2.0)],
     "L1 + LPIPS": [("LPIPS", weight) for weight in (0.05, 0.2, 1)],
-    "L1 + LPIPS with VGG": [("LPIPS-VGG", 0.2)],
+    "L1 + LPIPS with VGG": [VGG],
     "L1 + FFT": [("FFT", weight) for weight in (0.1, 1)],
     "MS-SSIM": [("MS-SSIM", weight) for weight in (0, 10)],
     "NLPD's presets": [("tuned_v1", 10), ("denoise_v1", 10)],
@@ -35,32 +35,34 @@ def table(title: str, rows: dict[str, list[Scores]], grid: str = "grid 8") -> st
     return markdown([title, *JUDGES, grid], cells)
 
 
+def runs_of(study: Study, job: Job, recipe: Recipe, seeds: list[int]) -> list[Scores]:
+    return [scores(study, job, recipe, seed) for seed in (seeds[:1] if recipe in (UNTOUCHED, VGG) else seeds)]
+
+
+def mean(runs: list[Scores], judge: str) -> float:
+    return statistics.fmean(run[judge] for run in runs)
+
+
 def fine_tuning(study: Study, job: Job, seeds: list[int]) -> str:
-    recipes = [UNTOUCHED, *EVERY_SEED]
+    recipes = [UNTOUCHED, MSE, RIVAL, OURS]
     recipes += [recipe for sweep in SWEEPS.values() for recipe in sweep if recipe not in recipes]
-    rows = {
-        label(r): [scores(study, job, r, seed) for seed in (seeds if r in EVERY_SEED else seeds[:1])]
-        for r in recipes
-    }
+    rows = {label(r): runs_of(study, job, r, seeds) for r in recipes}
     rows |= {f"{label(r)}, 5× as long": [scores(study, job, r, seeds[0], 5)] for r in (RIVAL, OURS)}
     shares = []
     for judge in ("LPIPS", "DISTS"):
-        start, rival, ours = (
-            statistics.fmean(run[judge] for run in rows[label(r)]) for r in (UNTOUCHED, RIVAL, OURS)
-        )
+        start, rival, ours = (mean(rows[label(r)], judge) for r in (UNTOUCHED, RIVAL, OURS))
         shares.append(f"{(start - ours) / (start - rival):.0%} under {judge}")
     return f"{table(job.name, rows)}\nOur share of the rival's gain: {', '.join(shares)}.\n"
 
 
-def plot(study: Study, chosen: list[Job], seed: int, path: Path) -> None:
+def plot(study: Study, chosen: list[Job], seeds: list[int], path: Path) -> None:
     figure = Figure(figsize=(10, 7), layout="constrained")
     for axes, job in zip(figure.subplots(2, 2), chosen, strict=True):
         for axis, judge in zip(axes, ("DISTS", "LPIPS"), strict=True):
             for name, sweep in SWEEPS.items():
-                runs = [scores(study, job, recipe, seed) for recipe in sweep]
-                axis.plot(
-                    [run["SSIMULACRA2"] for run in runs], [run[judge] for run in runs], "o-", label=name
-                )
+                points = [runs_of(study, job, recipe, seeds) for recipe in sweep]
+                across, up = ([mean(runs, each) for runs in points] for each in ("SSIMULACRA2", judge))
+                axis.plot(across, up, "o-", label=name)
             axis.set(title=job.name, xlabel="fidelity: SSIMULACRA2 →", ylabel=f"← sharpness: {judge}")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=85)
@@ -78,8 +80,8 @@ def main() -> None:
         ("small denoiser", [MSE, ("denoise_v1", 10), OURS], "grid 8"),
         ("small upscaler", [MSE, OURS], "grid 6"),
     ):
-        print(table(name, {label(r): [scores(study, every[name], r, seed)] for r in recipes}, grid))
-    plot(study, pretrained, seed, options.output / "sharpness.png")
+        print(table(name, {label(r): runs_of(study, every[name], r, options.seeds) for r in recipes}, grid))
+    plot(study, pretrained, options.seeds, options.output / "sharpness.png")
     for job in every.values():
         recipes = [UNTOUCHED, RIVAL, OURS] if job in pretrained else [MSE, OURS]
         columns = {label(r): restored(job, trained(study, job, r, seed), study.shown) for r in recipes}
