@@ -26,85 +26,91 @@ def _forward_outputs(
     given: Tensor | None,
     codes: list[int],
     size: int,
+    scale: float,
     keeps: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean residual, its gradients to the ridges, and its gradient to the prediction."""
+    """The mean residual times `scale`, its gradients to the ridges, and its gradient to the prediction."""
     count, new = prediction.shape[0], prediction.new_empty
-    return new(count), new(count, len(codes)), new(prediction.shape if keeps else 0)
+    return new(count), new(count, len(codes)), new(*prediction.shape) if keeps else new(0)
 
 
 _forward = fusion.operator(
     "adaptive",
     "forward",
     "Tensor prediction, Tensor target, Tensor? shares, Tensor ridges, Tensor? given, int[] codes, int size, "
-    "bool keeps) -> (Tensor, Tensor, Tensor)",
+    "float scale, bool keeps) -> (Tensor, Tensor, Tensor)",
     _forward_outputs,
 )
 
 
-def mean_residual(
-    reference: Callable[..., Tensor],
-    prediction: Tensor,
-    target: Tensor,
-    weight: Tensor | None,
-    ridges: Tensor,
-    *,
-    invariances: tuple[Invariance, ...],
-    size: int,
-    space: Any,
-) -> Tensor:
+def distortion(reference: Callable[..., Tensor], inputs: Any, tolerance: float, form: Any) -> Tensor:
     """`reference` of the other arguments, by the fastest means."""
-    inputs = prediction, target, weight, ridges
+    (_, target, weight, _), (invariances, _, space) = inputs, form
+    codes = [_code(invariance) for invariance in invariances]
+    is_default = codes == [INTENSITY, SHIFT]
     if space != "cielab":
         use_reference('the adaptive kernel knows only the space "cielab"')
-    elif any(type(i).__module__ != built_in.__name__ or type(i) is built_in.Transform for i in invariances):
+    elif not is_default and not all(_is_built_in(type(invariance)) for invariance in invariances):
         use_reference("the adaptive kernel knows only the built-in invariances")
     elif needs_gradient(target, weight):
         use_reference("the adaptive kernel has no gradient for the target or the mask")
-    elif (requested() == "triton" or not target.is_cpu) and [_code(i) for i in invariances] != [
-        INTENSITY,
-        SHIFT,
-    ]:
+    elif not is_default and (requested() == "triton" or not target.is_cpu):
         use_reference("the adaptive GPU kernel knows only the default invariances")
     elif backend := choose(probe, reference, *inputs):
-        return _by_kernel(reference, backend, *inputs, invariances=invariances, size=size)
-    return reference(*inputs, invariances=invariances, size=size, space=space)
+        return _by_kernel(reference, backend, codes, tolerance, form, *inputs)
+    return reference(*inputs, tolerance=tolerance, form=form)
 
 
-def _code(invariance: Invariance) -> int:
-    if isinstance(invariance, HorizontalShift) and invariance.step is None:
-        return SHIFT
-    return INTENSITY if isinstance(invariance, Intensity) else 0
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__ == built_in.__name__ and kind is not built_in.Transform
+
+
+def _code(invariance: Any) -> int:
+    """0 if the kernel must be given the directions."""
+    kind = type(invariance)
+    return (
+        INTENSITY
+        if kind is Intensity
+        else SHIFT
+        if kind is HorizontalShift and invariance.step is None
+        else 0
+    )
+
+
+def _directions(invariances: tuple[Invariance, ...], target: Tensor) -> tuple[Tensor, list[int]]:
+    """Those that the kernel cannot make, and the code of every direction."""
+    codes: list[int] = []
+    given: list[Tensor] = []
+    for invariance in invariances:
+        if code := _code(invariance):
+            codes.append(code)
+            continue
+        for direction in invariance.directions(target):
+            codes.append(len(given))
+            given.append(direction)
+    return torch.stack(given, 1), codes
 
 
 def _by_kernel(
     reference: Callable[..., Tensor],
     backend: str,
+    codes: list[int],
+    tolerance: float,
+    form: Any,
     *inputs: Any,
-    invariances: tuple[Invariance, ...],
-    size: int,
 ) -> Tensor:
     def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, ridges: Tensor) -> Any:
-        codes: list[int] = []
-        directions: list[Tensor] = []
-        for invariance in invariances:
-            if _code(invariance):
-                codes.append(_code(invariance))
-                continue
-            for direction in invariance.directions(x):
-                codes.append(len(directions))
-                directions.append(direction)
+        given, places = (None, codes) if all(codes) else _directions(form[0], x)
         shares = None if w is None else fusion.pixel_shares(w)
-        given = torch.stack(directions, 1) if directions else None
-        return _forward(backend, y, x, shares, ridges, given, codes, size, wanted[0])
+        return _forward(backend, y, x, shares, ridges, given, places, form[1], tolerance**-2, wanted[0])
 
-    def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-        *_, slopes, gradient = saved
-        of_y = gradient * upstream.view(-1, 1, 1, 1) if wanted[0] else None
-        return of_y, None, None, (slopes * upstream[:, None]).sum(0) if wanted[3] else None
+    plain = partial(reference, tolerance=tolerance, form=form)
+    return fusion.fused_on_batch(plain, forward, _backward, *inputs)
 
-    plain = partial(reference, invariances=invariances, size=size, space="cielab")
-    return fusion.fused_on_batch(plain, forward, backward, *inputs)
+
+def _backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
+    of_y = saved[-1] * upstream.view(-1, 1, 1, 1) if wanted[0] else None
+    return of_y, None, None, (saved[-2] * upstream[:, None]).sum(0) if wanted[3] else None
 
 
 def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:
@@ -113,10 +119,10 @@ def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) 
         (HorizontalShift(), None),
         (VerticalShift() if backend == "numba" else HorizontalShift(), mask),
     ):
-        options: dict[str, Any] = {"invariances": (Intensity(), second), "size": 11}
+        form = (Intensity(), second), 11, "cielab"
         probing.check_distance(
-            partial(reference, space="cielab", **options),
-            partial(_by_kernel, reference, backend, **options),
+            partial(reference, tolerance=3.0, form=form),
+            partial(_by_kernel, reference, backend, [INTENSITY, _code(second)], 3.0, form),
             device,
             *((prediction, True), (target, False), (weight, False)),
             (probing.numbers([0.25, 0.02]), True),

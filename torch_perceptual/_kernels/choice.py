@@ -1,5 +1,6 @@
 """Which backend runs a call."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -55,7 +56,8 @@ def backend(name: Backend) -> Iterator[None]:
 
 
 def requested() -> str:
-    return _setting.name or checks.choice(_VARIABLE, os.environ.get(_VARIABLE) or "auto", _BACKENDS)
+    name = _setting.name or os.environ.get(_VARIABLE)
+    return checks.choice(_VARIABLE, name, _BACKENDS) if name else "auto"
 
 
 def native_backend(device: torch.device) -> str:
@@ -77,15 +79,18 @@ def choose(probe: probing.Probe, reference: Callable[..., Tensor], *inputs: Tens
     """The backend whose kernel is to run, or `None` for the reference."""
     tensors = [tensor for tensor in inputs if tensor is not None]
     asked, device = requested(), tensors[0].device
-    name = native_backend(device) if asked == "auto" else asked
+    native = native_backend(device)
+    name = native if asked == "auto" else asked
     if name == "reference":
         return None
-    reason = obstacle(tensors) or _unsuited(name, tensors[0])
+    reason = obstacle(tensors) or _unsuited(name, native, tensors[0])
     if not reason and torch.compiler.is_compiling():
         from .compiling import traced_fault  # imports the compiler
 
         reason = traced_fault(probe, reference, name, device, asked == "auto")
-    elif not reason and (probe, name, device) not in probing.faults and is_capturing(tensors[0]):
+    elif not reason and (known := probing.faults.get((probe, name, device))) is not None:
+        reason = known
+    elif not reason and is_capturing(tensors[0]):
         reason = "it was not probed before graph capture"
     elif not reason:
         reason = probing.fault(probe, reference, name, device, asked == "auto")
@@ -113,9 +118,9 @@ def _is_interpreted(name: str, image: Tensor) -> bool:
     return name == "triton" and image.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"
 
 
-def _unsuited(name: str, image: Tensor) -> str:
-    if name != native_backend(image.device) and not _is_interpreted(name, image):
+def _unsuited(name: str, native: str, image: Tensor) -> str:
+    if name != native and not _is_interpreted(name, image):
         return f"the images are on {image.device}"
-    if name == "triton" and image.dim() > 1 and image.shape[-2] * image.shape[-1] > _MOST_GPU_PIXELS:
+    if name == "triton" and math.prod(image.shape[-2:]) > _MOST_GPU_PIXELS:
         return f"an image has over {_MOST_GPU_PIXELS:,} pixels"
     return ""

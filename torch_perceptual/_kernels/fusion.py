@@ -22,8 +22,11 @@ def operator(metric: str, step: str, schema: str, shapes: Callable[..., Any]) ->
 
     def run(backend: str, *arguments: Any) -> Any:
         outputs = shapes(*arguments)
-        if (outputs if isinstance(outputs, Tensor) else outputs[0]).numel():
-            inputs = [a.contiguous() if isinstance(a, Tensor) else a for a in arguments]
+        if (outputs[0] if isinstance(outputs, tuple) else outputs).numel():
+            inputs = list(arguments)
+            for place in tensors:
+                if inputs[place] is not None:
+                    inputs[place] = inputs[place].contiguous()
             _implementation(metric, backend, step)(outputs, *inputs)
         return outputs
 
@@ -37,6 +40,7 @@ def operator(metric: str, step: str, schema: str, shapes: Callable[..., Any]) ->
     _library.impl(name, torch.no_grad()(run), "CompositeExplicitAutograd")
     torch.library.register_fake(f"torch_perceptual::{name}", lambda _, *given: shapes(*given), lib=_library)
     registered = getattr(torch.ops.torch_perceptual, name).default
+    tensors = [place for place, a in enumerate(registered._schema.arguments[1:]) if "Tensor" in str(a.type)]
     return call
 
 

@@ -36,7 +36,7 @@ _backward = fusion.operator(
     "backward",
     "Tensor upstream, Tensor scales, Tensor kept, Tensor prediction, Tensor target, Tensor? shares, "
     "Tensor term_weights, str color) -> Tensor",
-    lambda upstream, scales, kept, prediction, *_: prediction.new_empty(prediction.shape),
+    lambda upstream, scales, kept, prediction, *_: prediction.new_empty(*prediction.shape),
 )
 
 

@@ -19,7 +19,7 @@ _forward = fusion.operator(
     "weights",
     "forward",
     "Tensor start, Tensor offset, bool is_positive) -> (Tensor, Tensor)",
-    lambda start, offset, _: (start.new_empty(start.shape), start.new_empty(start.shape)),
+    lambda start, offset, _: (start.new_empty(*start.shape), start.new_empty(*start.shape)),
 )
 
 

@@ -85,9 +85,11 @@ def _not_negative(values: Tensor) -> Tensor:
     return values - values.detach().clamp(max=0)
 
 
-def mean_residual(y: Tensor, x: Tensor, weight: Tensor | None, ridges: Tensor, **options: Any) -> Tensor:
-    """Over each image. This is what the kernels compute too."""
-    return spatial_mean(patch_residuals(y, x, weight, ridges, **options)[0], weight)[..., 0]
+def distortion(
+    y: Tensor, x: Tensor, weight: Tensor | None, ridges: Tensor, *, tolerance: float, form: Any
+) -> Tensor:
+    """The mean of `D` over each image. This is what the kernels compute too."""
+    return spatial_mean(patch_residuals(y, x, weight, ridges, *form)[0], weight)[..., 0] / tolerance**2
 
 
 class Explanation(NamedTuple):
@@ -185,19 +187,18 @@ class AdaptiveDistortion(Metric):
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         noise_tolerance, ridges = self._tolerance_terms(target)
-        images = as_rgb(prediction), as_rgb(target)
-        return (
-            kernel.mean_residual(mean_residual, *images, weight, ridges, **self._form()) / noise_tolerance**2
-        )
+        inputs = as_rgb(prediction), as_rgb(target), weight, ridges
+        scores = kernel.distortion(distortion, inputs, self.tolerance, self._form())
+        return scores * (self.tolerance / noise_tolerance) ** 2 if self.learnable else scores
 
     def _parts(self, prediction: Tensor, target: Tensor) -> Tensor:
         """`D`, then what each direction took from it."""
         noise_tolerance, ridges = self._tolerance_terms(target)
-        parts = patch_residuals(as_rgb(prediction), as_rgb(target), None, ridges, **self._form())
+        parts = patch_residuals(as_rgb(prediction), as_rgb(target), None, ridges, *self._form())
         return torch.cat(parts, -3) / noise_tolerance**2
 
-    def _form(self) -> dict[str, Any]:
-        return {"invariances": self.invariances, "size": self.patch_size, "space": self.space}
+    def _form(self) -> tuple[tuple[Invariance, ...], int, Space]:
+        return self.invariances, self.patch_size, self.space
 
     def _tolerances(self, like: Tensor) -> Tensor:
         """`T_0`, then that of each invariance."""
@@ -208,10 +209,12 @@ class AdaptiveDistortion(Metric):
 
     def _tolerance_terms(self, like: Tensor) -> tuple[Any, Tensor]:
         """`T_0`, and `(T_0 / T_k)²` for each direction."""
-        owners = [k for k, i in enumerate(self.invariances, 1) for _ in range(i._direction_count)]
         if not self.learnable:
-            ridges = tuple((self.tolerance / self.invariances[k - 1].tolerance) ** 2 for k in owners)
+            ridges: tuple[float, ...] = ()
+            for invariance in self.invariances:
+                ridges += ((self.tolerance / invariance.tolerance) ** 2,) * invariance._direction_count
             return self.tolerance, constant(ridges, like)
+        owners = [k for k, i in enumerate(self.invariances, 1) for _ in range(i._direction_count)]
         each = self._tolerances(like).unbind()
         return each[0], (each[0] / torch.stack([each[k] for k in (0, *owners)])[1:]).square()
 

@@ -29,7 +29,10 @@ def is_eager() -> bool:
 
 
 def needs_gradient(*values: object) -> bool:
-    return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
+    for value in values:
+        if isinstance(value, Tensor) and value.requires_grad:
+            return torch.is_grad_enabled()
+    return False
 
 
 def is_capturing(like: Tensor) -> bool:

@@ -34,6 +34,7 @@ def forward(
     given: Tensor | None,
     codes: list[int],
     size: int,
+    scale: float,
     keeps: bool,
 ) -> None:
     (count, _, height, width), vectors = prediction.shape, len(codes) + 1
@@ -48,6 +49,7 @@ def forward(
         array(given, len(target), -1, 3, height, width),
         np.array(codes, np.int64),
         ridges.numpy(),
+        f32(scale),
         outputs[2].numpy().reshape(-1, 3, height, width),
         sums,
     )
@@ -69,7 +71,7 @@ def forward(
     threads.run(
         partial(_walk, *arguments), [(*images, part) for images in groups for part in range(parts)], allocate
     )
-    add_up(sums, *outputs[:2])
+    add_up(scale * sums, *outputs[:2])
 
 
 @kernel
@@ -80,6 +82,7 @@ def _walk(
     given: Array,
     codes: Array,
     ridges: Array,
+    scale: f32,
     gradient: Array,
     sums: Array,
     pixels: Array,
@@ -127,7 +130,7 @@ def _walk(
             if 0 <= i < height:
                 share = shares[n % len(shares), i] if len(shares) else uniform
                 totals = sums[part, n] if top <= i < bottom else sums[part, n, :0]
-                _solve(products[-1], ridges, share, pulls[slot], across, totals, spare[3:])
+                _solve(products[-1], ridges, scale, share, pulls[slot], across, totals, spare[3:])
             else:
                 _clear(flat[1][slot])
             if not len(gradient):
@@ -274,7 +277,14 @@ def _box_sum(rows: Array, slot: int, across: int, is_wanted: bool) -> None:
 
 @jit_sum
 def _solve(
-    sums: Array, ridges: Array, share: Array, pulls: Array, margin: int, totals: Array, spare: Array
+    sums: Array,
+    ridges: Array,
+    scale: f32,
+    share: Array,
+    pulls: Array,
+    margin: int,
+    totals: Array,
+    spare: Array,
 ) -> None:
     """Eliminate the directions from each patch of a row; what is left of ⟨e, e⟩ is the distortion.
 
@@ -305,7 +315,7 @@ def _solve(
     residual, of_error, total = sums[_entry(count, count)], pulls[count, margin:], f32(0)
     for j in range(width):
         total += share[j] * (f32(0) if residual[j] < 0 else residual[j])
-        of_error[j] = f32(2) * share[j] / area[j]
+        of_error[j] = f32(2) * scale * share[j] / area[j]
     if len(totals):
         totals[0] += total
     for k in range(count - 1, -1, -1):

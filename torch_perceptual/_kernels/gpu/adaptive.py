@@ -40,6 +40,7 @@ def forward(
     given: Tensor | None,
     codes: list[int],
     size: int,
+    scale: float,
     keeps: bool,
 ) -> None:
     means, slopes, gradient = outputs
@@ -51,7 +52,7 @@ def forward(
         launch(_multiply, programs, products, prediction, target, target.shape[0], *mask)
         launch(_sum_products, programs, columns, products, down, height, width)
         pulls = products  # they are no longer needed, and nor will their sums be
-        launch(_solve, programs, sums, pulls, columns, ridges, across, *mask)
+        launch(_solve, programs, sums, pulls, columns, ridges, scale, across, *mask)
         launch(_add_up, 3 * count, means, slopes, sums, own)
         if keeps:
             launch(_sum_pulls, programs, columns, pulls, down, height, width)
@@ -204,6 +205,7 @@ def _solve(
     pulls: tl.tensor,
     columns: tl.tensor,
     ridges: tl.tensor,
+    scale: tl.float32,
     reach: tl.int32,
     shares: tl.tensor,
     masks: tl.int32,
@@ -224,7 +226,8 @@ def _solve(
     c0 = (b0 - g10 * c1) / pivot0
     residual = errors - b0 / pivot0 * b0 - c1 * b1
 
-    share, out = share_at(shares, masks, image, h * w, i, j, h, w), sums + 3 * tl.program_id(0).to(tl.int64)
+    share = scale * share_at(shares, masks, image, h * w, i, j, h, w)
+    out = sums + 3 * tl.program_id(0).to(tl.int64)
     tl.store(out, tl.sum(share * tl.where(residual < 0, 0.0, residual)))
     tl.store(out + 1, tl.sum(share * c0 * c0 * energy0))
     tl.store(out + 2, tl.sum(share * c1 * c1 * energy1))

@@ -15,7 +15,9 @@ import triton.language as tl
 from torch import Tensor
 
 # With four warps, a thread has four samples of one column, and works out its place once for them all.
-ROWS, COLUMNS, LANES = tl.constexpr(16), tl.constexpr(32), tl.constexpr(512)
+_ROWS, _COLUMNS = 16, 32
+ROWS, COLUMNS, LANES = tl.constexpr(_ROWS), tl.constexpr(_COLUMNS), tl.constexpr(_ROWS * _COLUMNS)
+_AS_IT_IS = nullcontext()
 
 
 def kernel(function: Any) -> Any:
@@ -25,7 +27,8 @@ def kernel(function: Any) -> Any:
 
 def on_device(tensor: Tensor) -> Any:
     """Triton launches on the current device and its current stream, wherever the tensors are."""
-    return torch.cuda.device(tensor.device) if tensor.is_cuda else nullcontext()
+    is_elsewhere = tensor.is_cuda and tensor.get_device() != torch.cuda.current_device()
+    return torch.cuda.device(tensor.device) if is_elsewhere else _AS_IT_IS
 
 
 def launch(function: Any, programs: int, *arguments: Any) -> None:
@@ -35,7 +38,7 @@ def launch(function: Any, programs: int, *arguments: Any) -> None:
 
 
 def tiles(height: int, width: int) -> int:
-    return -(-height // ROWS.value) * -(-width // COLUMNS.value)
+    return -(-height // _ROWS) * -(-width // _COLUMNS)
 
 
 def or_unused(tensor: Tensor | None, other: Tensor) -> tuple[Tensor, int]:

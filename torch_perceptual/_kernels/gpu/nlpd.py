@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -54,7 +55,7 @@ def forward(
             pyramid.analyse(prediction, target, planes, levels, color),
             prediction.new_empty(programs, terms),
         )
-        direct, pulls = (kept, kept.new_empty(kept.shape)) if keeps else (sums, sums)
+        direct, pulls = (kept, torch.empty_like(kept)) if keeps else (sums, sums)
         images = count, target.shape[0], planes, *or_unused(shares, sums)
         form = sigmas, neighbors, in_use, int(shared), contrast, int(keeps), terms
         launch(_compare, programs, sums, direct, pulls, bands, *images, *form, *shape)

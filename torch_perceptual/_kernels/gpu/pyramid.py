@@ -8,6 +8,7 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -57,7 +58,7 @@ def analyse(prediction: Tensor, target: Tensor, planes: int, levels: int, color:
 
 def synthesize(gradient: Tensor, upstream: Tensor, of_bands: Tensor, levels: int, color: str) -> None:
     (count, planes, _), (height, width) = of_bands.shape, gradient.shape[2:]
-    (sizes, starts, counts), u = layout(height, width, levels), of_bands.new_empty(of_bands.shape)
+    (sizes, starts, counts), u = layout(height, width, levels), torch.empty_like(of_bands)
     for level in reversed(range(levels - 1)):
         of_level = *sizes[level], starts[level], starts[-1], int(level + 2 == levels)
         launch(_adjoint_step, count * planes * counts[level + 1], u, of_bands, *of_level)
