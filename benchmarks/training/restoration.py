@@ -15,7 +15,7 @@ from .study import Study, parser
 MSE: Recipe = ("MSE", None)
 VGG: Recipe = ("LPIPS-VGG", 0.2)  # so slow that it gets one seed
 SWEEPS: dict[str, list[Recipe]] = {
-    "TextureNLPD": [("TextureNLPD", {"texture_weight": weight}) for weight in (0.5, 1.0, 2.0)],
+    "TextureNLPD": [("TextureNLPD", {"texture_weight": weight}) for weight in (0.0, 0.3, 1.0, 2.0)],
     "L1 + LPIPS": [("LPIPS", weight) for weight in (0.05, 0.2, 1)],
     "L1 + LPIPS with VGG": [VGG],
     "L1 + FFT": [("FFT", weight) for weight in (0.1, 1)],

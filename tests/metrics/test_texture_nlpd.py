@@ -55,7 +55,7 @@ def literal(metric, prediction, target, mask):
         )
         for image in (prediction, target)
     )
-    score += metric.texture_weight * metric.grid_weight * literal_grid(y[0] - x[0], weight)
+    score += max(metric.texture_weight, 1) * metric.grid_weight * literal_grid(y[0] - x[0], weight)
     for level, band_weight in enumerate(metric.band_weights):
         texture = literal_texture(y[level], x[level], weight, metric.band_sigmas, metric.block_power)
         score += metric.texture_weight * band_weight * texture
@@ -70,13 +70,14 @@ def literal(metric, prediction, target, mask):
     st.integers(1, 45),
     st.integers(1, 45),
     st.sampled_from(["sharp_v1", "score_v1"]),
+    st.sampled_from([0, 0.7, 1.5]),
     st.booleans(),
     st.integers(0, 999),
 )
-def test_it_equals_a_literal_version(height, width, preset, is_masked, seed):
+def test_it_equals_a_literal_version(height, width, preset, texture_weight, is_masked, seed):
     prediction, target = random_pair(3, height, width, seed=seed, dtype=torch.float64)
     mask = random_pair(height, width, seed=seed + 1, dtype=torch.float64)[1] ** is_masked
-    metric = tp.TextureNLPD(preset=preset, texture_weight=0.7)
+    metric = tp.TextureNLPD(preset=preset, texture_weight=texture_weight)
     score = metric(prediction, target, mask if is_masked else None).item()
     assert score == pytest.approx(literal(metric, prediction, target, mask), rel=1e-9)
     assert score == pytest.approx(metric(target, prediction, mask).item(), rel=1e-12)
@@ -110,18 +111,18 @@ def test_other_grain_beats_none_unless_the_knob_is_at_zero():
     assert tp.TextureNLPD()(grainy, target) < 0.9 * tp.TextureNLPD()(smooth, target)
     assert F.mse_loss(grainy, target) > 1.5 * F.mse_loss(smooth, target)
     first_stage = tp.TextureNLPD().first_stage(grainy, target)
-    assert tp.TextureNLPD(texture_weight=0)(grainy, target) == pytest.approx(
+    assert tp.TextureNLPD(texture_weight=0, grid_weight=0)(grainy, target) == pytest.approx(
         first_stage + 18 * F.mse_loss(grainy, target)
     )
 
 
-def test_a_grid_costs_more_than_noise_of_its_strength():
+@pytest.mark.parametrize("texture_weight", [0, 0.3, 1])
+def test_a_grid_costs_more_than_noise_of_its_strength(texture_weight):
     target, noise = photograph()[:, 100:228, 100:228], 0.03 * torch.randn(128, 128)
 
     def cost(error):
-        return tp.TextureNLPD()(target + error, target) - tp.TextureNLPD(grid_weight=0)(
-            target + error, target
-        )
+        guarded, unguarded = (tp.TextureNLPD(texture_weight=texture_weight, grid_weight=w) for w in (None, 0))
+        return guarded(target + error, target) - unguarded(target + error, target)
 
     assert cost(noise[:8, :8].repeat(16, 16)) > 3 * cost(noise)
 

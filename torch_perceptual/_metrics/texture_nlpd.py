@@ -66,7 +66,8 @@ class TextureNLPD(Metric):
         d        (a_y - a_x) / (band_sigma + (m + M) / 2)
         texture  Σ band_weight · (the mean over blocks of RMS(d)^block_power)^(1 / block_power)
         grid     the RMS of that part of the first band's error which repeats every 8 samples
-        score    NLPD + mse_weight · MSE + texture_weight · (texture + grid_weight · grid)
+        score    NLPD + mse_weight · MSE + texture_weight · texture
+                 + max(texture_weight, 1) · grid_weight · grid
 
     Args:
         preset: `"sharp_v1"` to train with, or `"score_v1"` to judge with. Any option given beside it wins.
@@ -188,7 +189,8 @@ class TextureNLPD(Metric):
 
     def _weights(self, like: Tensor, texture_weight: float) -> tuple[Tensor, Tensor]:
         """Those of MSE, the grid and each band, then the bands' sigmas."""
-        terms = (self.mse_weight, *(texture_weight * w for w in (self.grid_weight, *self.band_weights)))
+        grid = max(texture_weight, 1.0) * self.grid_weight  # the first stage's contrast can paint a grid too
+        terms = (self.mse_weight, grid, *(texture_weight * w for w in self.band_weights))
         sigmas = (
             self.band_sigmas
             if isinstance(self.band_sigmas, tuple)
