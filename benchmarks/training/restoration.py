@@ -78,7 +78,7 @@ def main() -> None:
         print(fine_tuning(study, job, options.seeds))
     for name, recipes, grid in (
         ("small denoiser", [MSE, ("denoise_v1", 10), OURS], "grid 8"),
-        ("small upscaler", [MSE, OURS], "grid 6"),
+        ("small upscaler", [MSE, RIVAL, OURS], "grid 6"),
     ):
         print(table(name, {label(r): runs_of(study, every[name], r, options.seeds) for r in recipes}, grid))
     plot(study, pretrained, options.seeds, options.output / "sharpness.png")

@@ -181,3 +181,32 @@ def test_calibration_reaches_the_wanted_jnds():
         assert in_lab.norm(dim=-1).mean() == pytest.approx(18)
     with pytest.raises(ValueError, match="zero everywhere"):
         tp.calibration.scale_to_jnds(torch.zeros_like(x), x, 18)
+
+
+@pytest.mark.parametrize("shapes", [((3,), (3,)), ((3,), (1,)), ((2, 2), (2, 2)), ((), ())])
+@pytest.mark.parametrize("learnable", [False, True])
+def test_the_mean_and_its_derivatives_equal_the_references(shapes, learnable):
+    y, x = (torch.rand(*leading, 3, 9, 12) for leading in shapes)
+    metric, mask = tp.AdaptiveDistortion(tolerance=7, learnable=learnable), torch.rand(1, 9, 12)
+    sources = [y.requires_grad_(), *metric.parameters()]
+
+    def results(weight):
+        score = metric(y, x, weight)
+        first = torch.autograd.grad(3 * score, sources, retain_graph=True)
+        slope = torch.autograd.grad(score, y, create_graph=True)[0]
+        return score, *first, torch.autograd.grad(slope.square().sum(), y)[0]
+
+    for weight in (None, mask):
+        with tp.backend("reference"):
+            expected = results(weight)
+        for found, right in zip(results(weight), expected, strict=True):
+            assert found.shape == right.shape and (found - right).abs().max() < 1e-4 * right.abs().max()
+
+
+def test_a_subclass_that_scores_otherwise_is_obeyed():
+    class Doubled(tp.AdaptiveDistortion):
+        def score_images(self, prediction, target, weight):
+            return 2 * super().score_images(prediction, target, weight)
+
+    pair = torch.rand(2, 2, 3, 8, 8)
+    assert Doubled()(*pair) == pytest.approx(2 * tp.AdaptiveDistortion()(*pair), rel=1e-5)

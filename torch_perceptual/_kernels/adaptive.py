@@ -43,8 +43,10 @@ _forward = fusion.operator(
 )
 
 
-def distortion(reference: Callable[..., Tensor], inputs: Any, tolerance: float, form: Any) -> Tensor:
-    """`reference` of the other arguments, by the fastest means."""
+def distortion(
+    reference: Callable[..., Tensor], inputs: Any, tolerance: float, form: Any, averages: bool
+) -> Tensor:
+    """`reference` of the other arguments, or the mean of that, by the fastest means."""
     (_, target, weight, _), (invariances, _, space) = inputs, form
     codes = [_code(invariance) for invariance in invariances]
     is_default = codes == [INTENSITY, SHIFT]
@@ -57,8 +59,9 @@ def distortion(reference: Callable[..., Tensor], inputs: Any, tolerance: float, 
     elif not is_default and (requested() == "triton" or not target.is_cpu):
         use_reference("the adaptive GPU kernel knows only the default invariances")
     elif backend := choose(probe, reference, *inputs):
-        return _by_kernel(reference, backend, codes, tolerance, form, *inputs)
-    return reference(*inputs, tolerance=tolerance, form=form)
+        return _by_kernel(reference, backend, codes, tolerance, form, *inputs, averages=averages)
+    scores = reference(*inputs, tolerance=tolerance, form=form)
+    return scores.mean() if averages else scores
 
 
 def _is_built_in(kind: type) -> bool:
@@ -98,19 +101,32 @@ def _by_kernel(
     tolerance: float,
     form: Any,
     *inputs: Any,
+    averages: bool = False,
 ) -> Tensor:
+    # Taking the mean within saves autograd a node and a launch. The compiler would pin the batch's size.
+    count = inputs[0].shape[0]
+    is_within = averages and not torch.compiler.is_compiling() and count and fusion.is_batch(*inputs[:3])
+    scale = tolerance**-2 / (count if is_within else 1)
+
+    def plain(*given: Tensor | None) -> Tensor:
+        scores = reference(*given, tolerance=tolerance, form=form)
+        return scores.mean() if is_within else scores
+
     def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, ridges: Tensor) -> Any:
         given, places = (None, codes) if all(codes) else _directions(form[0], x)
         shares = None if w is None else fusion.pixel_shares(w)
-        return _forward(backend, y, x, shares, ridges, given, places, form[1], tolerance**-2, wanted[0])
+        scores, *kept = _forward(backend, y, x, shares, ridges, given, places, form[1], scale, wanted[0])
+        return scores.sum() if is_within else scores, *kept
 
-    plain = partial(reference, tolerance=tolerance, form=form)
-    return fusion.fused_on_batch(plain, forward, _backward, *inputs)
+    if is_within:
+        return fusion.fused(plain, forward, _backward, *inputs)
+    scores = fusion.fused_on_batch(plain, forward, _backward, *inputs)
+    return scores.mean() if averages else scores
 
 
 def _backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-    of_y = saved[-1] * upstream.view(-1, 1, 1, 1) if wanted[0] else None
-    return of_y, None, None, (saved[-2] * upstream[:, None]).sum(0) if wanted[3] else None
+    of_y = saved[-1] * (upstream.view(-1, 1, 1, 1) if upstream.dim() else upstream) if wanted[0] else None
+    return of_y, None, None, (saved[-2] * upstream[..., None]).sum(0) if wanted[3] else None
 
 
 def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:

@@ -49,6 +49,11 @@ def _implementation(metric: str, backend: str, step: str) -> Any:
     return getattr(import_module(f"{__package__}.{_FOLDERS[backend]}.{metric}"), step)
 
 
+def is_batch(y: Tensor, x: Tensor, w: Tensor | None) -> bool:
+    """Whether kernels can take the images as they are."""
+    return y.dim() == 4 and x.dim() == 4 and y.shape[0] == x.shape[0] and (w is None or w.dim() == 4)
+
+
 def fused_on_batch(
     reference: Callable[..., Tensor],
     forward: Any,
@@ -59,7 +64,7 @@ def fused_on_batch(
     *weights: Any,
 ) -> Tensor:
     """`fused`, with one leading dimension. Kernels use a single target or mask for every prediction."""
-    if y.dim() == 4 and x.dim() == 4 and y.shape[0] == x.shape[0] and (w is None or w.dim() == 4):
+    if is_batch(y, x, w):
         return fused(reference, forward, backward, y, x, w, *weights)
     leading = torch.broadcast_tensors(y, x)[0].shape[:-3]
 

@@ -186,9 +186,17 @@ class AdaptiveDistortion(Metric):
         return self._parts(prediction, target)[..., 0, :, :].contiguous()
 
     def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        noise_tolerance, ridges = self._tolerance_terms(target)
-        inputs = as_rgb(prediction), as_rgb(target), weight, ridges
-        scores = kernel.distortion(distortion, inputs, self.tolerance, self._form())
+        return self._distortion(prediction, target, weight, averages=False)
+
+    def _reduced_scores(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        if self.reduction == "mean" and type(self) is AdaptiveDistortion:  # a subclass may score otherwise
+            return self._distortion(prediction, target, weight, averages=True)
+        return super()._reduced_scores(prediction, target, weight)
+
+    def _distortion(self, y: Tensor, x: Tensor, weight: Tensor | None, averages: bool) -> Tensor:
+        noise_tolerance, ridges = self._tolerance_terms(x)
+        inputs = as_rgb(y), as_rgb(x), weight, ridges
+        scores = kernel.distortion(distortion, inputs, self.tolerance, self._form(), averages)
         return scores * (self.tolerance / noise_tolerance) ** 2 if self.learnable else scores
 
     def _parts(self, prediction: Tensor, target: Tensor) -> Tensor:

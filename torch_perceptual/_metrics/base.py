@@ -70,12 +70,7 @@ class Metric(EarlierMetrics, nn.Module):
         if not self._has_kernel:
             use_reference(f"it has no kernel for {type(self).__name__}")
         with without_autocast(target.device):
-            scores = self.score_images(prediction, target, weight)
-            if not self._is_exact_at_zero:
-                scores = zero_if_identical(scores, prediction, target)
-        if self.reduction == "none":
-            return scores
-        return scores.mean() if self.reduction == "mean" else scores.sum()
+            return self._reduced_scores(prediction, target, weight)
 
     def distortion_map(self, prediction: Tensor, target: Tensor, *, data_range: DataRange = None) -> Tensor:
         """Where the error is: shape `(*, H, W)`, with the image's score as its spatial mean."""
@@ -132,6 +127,14 @@ class Metric(EarlierMetrics, nn.Module):
         return inputs.to_unit_range(image, data_range, dtype)
 
     # The shared steps.
+
+    def _reduced_scores(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+        scores = self.score_images(prediction, target, weight)
+        if not self._is_exact_at_zero:
+            scores = zero_if_identical(scores, prediction, target)
+        if self.reduction == "none":
+            return scores
+        return scores.mean() if self.reduction == "mean" else scores.sum()
 
     def _options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self.option_names, "reduction", "data_range")}

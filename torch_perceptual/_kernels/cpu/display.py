@@ -70,8 +70,10 @@ def _respond(
                 for j in range(length):
                     luminance[j] = (luminance[j] if c else black) + share * light[j]
             for j in range(length):
+                light[j] = log(f32(DARKEST) if luminance[j] < f32(DARKEST) else luminance[j])
+            for j in range(length):
                 above = f32(DARKEST) if luminance[j] < f32(DARKEST) else luminance[j]
-                response = exp(f32(RESPONSE) * log(above))
+                response = exp(f32(RESPONSE) * light[j])
                 slope = f32(RESPONSE) * response / above
                 out[j], light[j] = response + slope * (luminance[j] - above), slope
             for c in range(slopes.shape[1]):
@@ -83,9 +85,10 @@ def _respond(
 @jit
 def _decode(curve: int, power: f32, values: Array, light: Array, slopes: Array, length: int) -> None:
     if curve == _POWER:
+        for j in range(length):  # two short chains of operations overlap better than one long one
+            slopes[j] = log(f32(1e-15) if abs(values[j]) < f32(1e-15) else abs(values[j]))
         for j in range(length):
-            is_tiny = abs(values[j]) < f32(1e-15)
-            ratio = exp((power - f32(1)) * log(f32(1e-15) if is_tiny else abs(values[j])))
+            is_tiny, ratio = abs(values[j]) < f32(1e-15), exp((power - f32(1)) * slopes[j])
             light[j], slopes[j] = values[j] * ratio, ratio if is_tiny else power * ratio
     elif curve == _SRGB:
         for j in range(length):
