@@ -209,4 +209,4 @@ def test_a_subclass_that_scores_otherwise_is_obeyed():
             return 2 * super().score_images(prediction, target, weight)
 
     pair = torch.rand(2, 2, 3, 8, 8)
-    assert Doubled()(*pair) == pytest.approx(2 * tp.AdaptiveDistortion()(*pair), rel=1e-5)
+    assert Doubled()(*pair).item() == pytest.approx(2 * tp.AdaptiveDistortion()(*pair).item(), rel=1e-5)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._ops.colour import DARKEST, LUMINANCE, RESPONSE, SRGB_KNEE, SRGB_SLOPE
 from . import threads
 from .compiling import Array, array, jit, kernel
-from .elementary import exp, f32, log
+from .elementary import exp2, f32, log2
 
 _POWER, _SRGB = 0, 1
 _RUN, _TASK = 1024, 2**15  # pixels
@@ -70,10 +70,10 @@ def _respond(
                 for j in range(length):
                     luminance[j] = (luminance[j] if c else black) + share * light[j]
             for j in range(length):
-                light[j] = log(f32(DARKEST) if luminance[j] < f32(DARKEST) else luminance[j])
+                light[j] = log2(f32(DARKEST) if luminance[j] < f32(DARKEST) else luminance[j])
             for j in range(length):
                 above = f32(DARKEST) if luminance[j] < f32(DARKEST) else luminance[j]
-                response = exp(f32(RESPONSE) * light[j])
+                response = exp2(f32(RESPONSE) * light[j])
                 slope = f32(RESPONSE) * response / above
                 out[j], light[j] = response + slope * (luminance[j] - above), slope
             for c in range(slopes.shape[1]):
@@ -86,15 +86,15 @@ def _respond(
 def _decode(curve: int, power: f32, values: Array, light: Array, slopes: Array, length: int) -> None:
     if curve == _POWER:
         for j in range(length):  # two short chains of operations overlap better than one long one
-            slopes[j] = log(f32(1e-15) if abs(values[j]) < f32(1e-15) else abs(values[j]))
+            slopes[j] = log2(f32(1e-15) if abs(values[j]) < f32(1e-15) else abs(values[j]))
         for j in range(length):
-            is_tiny, ratio = abs(values[j]) < f32(1e-15), exp((power - f32(1)) * slopes[j])
+            is_tiny, ratio = abs(values[j]) < f32(1e-15), exp2((power - f32(1)) * slopes[j])
             light[j], slopes[j] = values[j] * ratio, ratio if is_tiny else power * ratio
     elif curve == _SRGB:
         for j in range(length):
             is_curved = values[j] > f32(SRGB_KNEE)
             base = ((values[j] if is_curved else f32(1)) + f32(0.055)) * f32(1 / 1.055)
-            ratio = exp(f32(1.4) * log(base))
+            ratio = exp2(f32(1.4) * log2(base))
             light[j] = ratio * base if is_curved else values[j] * f32(SRGB_SLOPE)
             slopes[j] = ratio * f32(2.4 / 1.055) if is_curved else f32(SRGB_SLOPE)
     else:

@@ -12,15 +12,40 @@ _BITS_OF_ROOT_HALF = 0x3F3504F3
 
 
 @jit
-def log(value: f32) -> f32:
-    """Of a normal, positive number. NaN and infinity give NaN."""
+def _log_parts(value: f32) -> tuple[f32, f32, f32]:
+    """The binary exponent, and two factors of the fraction's natural logarithm."""
     bits = f32(value).view(np.int32)
     exponent = np.int32(bits - _BITS_OF_ROOT_HALF) >> 23
     fraction = np.int32(bits - (exponent << 23)).view(f32)  # between √½ and √2
     t = (fraction - f32(1)) / (fraction + f32(1))
     s = t * t
     series = f32(2) + s * (f32(2 / 3) + s * (f32(2 / 5) + s * (f32(2 / 7) + s * f32(2 / 9))))
-    return f32(np.int32(exponent)) * f32(_LN2) + t * series + (value - value)
+    return f32(np.int32(exponent)), t, series
+
+
+@jit
+def log(value: f32) -> f32:
+    """Of a normal, positive number. NaN and infinity give NaN."""
+    exponent, t, series = _log_parts(value)
+    return exponent * f32(_LN2) + t * series + (value - value)
+
+
+@jit
+def log2(value: f32) -> f32:
+    """With `exp2`, the cheaper way to a power. Neither passes a NaN on."""
+    exponent, t, series = _log_parts(value)
+    return exponent + t * f32(1 / _LN2) * series
+
+
+@jit
+def exp2(value: f32) -> f32:
+    inside = value if value > f32(-126) else f32(-126)
+    inside = inside if inside < f32(127) else f32(127)
+    exponent = np.rint(inside)
+    t = inside - exponent
+    tail = f32(_LN2**3 / 6) + t * (f32(_LN2**4 / 24) + t * (f32(_LN2**5 / 120) + t * f32(_LN2**6 / 720)))
+    power = np.int32((exponent + f32(127)) * f32(2**23)).view(f32)
+    return power * (f32(1) + t * (f32(_LN2) + t * (f32(_LN2**2 / 2) + t * tail)))
 
 
 @jit
