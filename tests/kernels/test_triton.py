@@ -47,7 +47,7 @@ def run_operators(count, height, width, new=torch.rand):
     options = new(count, layout.samples(height, width, 3)), *first_stage, True, layout.ALL_SLOPES
     scores, scales, kept, *_ = texture._forward("triton", terms, new(2), 4, *images, *options)
     texture._backward("triton", scores, scales, kept, *images, shares, terms, "ycbcr")
-    adaptive._forward("triton", *images, shares, new(2), None, [-1, -2], 3, True)
+    adaptive._forward("triton", *images, shares, new(2), None, [-1, -2], 3, 0.5, True)
     weights._forward("triton", new(3), new(3), True)
 
 
