@@ -561,6 +561,7 @@ class TestLoops:
         expected = value_and_gradient(metric, *pair)
         before = signal.signal(signal.SIGALRM, signal.default_int_handler)
         torch.set_num_threads(2)
+        gc.disable()  # Python drops an interrupt that lands in the clean-up of other tests' garbage
         try:
             for delay in torch.linspace(1e-4, 4e-3, 12).tolist():
                 with pytest.raises(KeyboardInterrupt):
@@ -570,6 +571,7 @@ class TestLoops:
                     time.sleep(1)
             assert_close(value_and_gradient(metric, *pair), expected)
         finally:
+            gc.enable()
             signal.signal(signal.SIGALRM, before)
             torch.set_num_threads(threads)
 
