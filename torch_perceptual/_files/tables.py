@@ -6,6 +6,7 @@ import io
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -90,7 +91,8 @@ def _names(row: list[str]) -> list[str]:
     """A space counts as `_`, unless another column has that name."""
     typed = [cell.strip("\ufeff# ").casefold() for cell in row]
     joined = [name.replace(" ", "_") for name in typed]
-    return [new if joined.count(new) == 1 else name for name, new in zip(typed, joined, strict=True)]
+    counts = Counter(joined)
+    return [new if counts[new] == 1 else name for name, new in zip(typed, joined, strict=True)]
 
 
 def _table(path: Path, names: list[str], rows: list[tuple[int, list[str]]]) -> Table:

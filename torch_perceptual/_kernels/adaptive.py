@@ -68,16 +68,11 @@ def _is_built_in(kind: type) -> bool:
     return kind.__module__ == built_in.__name__ and kind is not built_in.Transform
 
 
-def _code(invariance: Any) -> int:
+def _code(invariance: Invariance) -> int:
     """0 if the kernel must be given the directions."""
-    kind = type(invariance)
-    return (
-        INTENSITY
-        if kind is Intensity
-        else SHIFT
-        if kind is HorizontalShift and invariance.step is None
-        else 0
-    )
+    if type(invariance) is HorizontalShift and invariance.step is None:
+        return SHIFT
+    return INTENSITY if type(invariance) is Intensity else 0
 
 
 def _directions(invariances: tuple[Invariance, ...], target: Tensor) -> tuple[Tensor, list[int]]:
