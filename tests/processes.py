@@ -10,8 +10,9 @@ ROOT = Path(__file__).parents[1]
 
 def python(*arguments, cwd=None, **variables):
     """They can import the tests and the benchmarks, and get these environment variables."""
+    paths = os.pathsep.join([str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])])
     environment = {
-        name: value for name, value in (os.environ | {"PYTHONPATH": ROOT} | variables).items() if value
+        name: value for name, value in (os.environ | {"PYTHONPATH": paths} | variables).items() if value
     }
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=900, cwd=cwd, env=environment)

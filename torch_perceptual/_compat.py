@@ -1,6 +1,8 @@
 """What exists only so that the programs and files of earlier releases keep working. It loads no torch."""
 
+import functools
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -12,8 +14,11 @@ _HOOKS = {
     "check_channels": "_check_channels",
     "option_names": "_option_names",
 }
-# Release 0.1: pickles of NLPD lack these.
-_LATER_OPTIONS = {"preset": None, "divisor": "own", "level_exponent": 1.0, "contrast_weight": 0.0}
+# Options that came after a metric's first release, with the values that keep its earlier behaviour.
+_LATER_OPTIONS: dict[str, dict[str, Any]] = {
+    "NLPD": {"preset": None, "divisor": "own", "level_exponent": 1.0, "contrast_weight": 0.0},  # since 0.2
+    "TextureNLPD": {"color": "ycbcr"},  # since 0.4
+}
 
 
 class EarlierMetrics:
@@ -21,6 +26,8 @@ class EarlierMetrics:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if cls.__module__.startswith(f"{__package__}.") and "score_images" in vars(cls):
+            cls.score_images = _taking_weight(vars(cls)["score_images"])  # type: ignore[attr-defined]
         for names in _HOOKS.items():
             # The nearest definition counts, under either name, also that of a mixin.
             hook = next(vars(base)[name] for base in cls.__mro__ for name in names if name in vars(base))
@@ -29,14 +36,30 @@ class EarlierMetrics:
                     setattr(cls, name, hook)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        is_nlpd = "neighbor_weights" in state and "_kernels" in state
-        super().__setstate__(_LATER_OPTIONS | state if is_nlpd else state)  # type: ignore[misc]
+        later = _LATER_OPTIONS.get(self._built_in().__name__, {})  # type: ignore[attr-defined]
+        super().__setstate__(later | state)  # type: ignore[misc]
 
     def _load_from_state_dict(self: Any, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         for name, offsets in self.named_parameters(prefix[:-1], recurse=False):
             if name in state_dict and offsets.shape == (1,):
                 state_dict[name] = with_a_dimension(state_dict[name])
         super()._load_from_state_dict(state_dict, prefix, *arguments)  # type: ignore[misc]
+
+
+def _taking_weight(score_images: Callable[..., Any]) -> Callable[..., Any]:
+    """Release 0.3 called the mask `weight`, and subclasses may pass it on by that name."""
+
+    @functools.wraps(score_images)
+    def renamed(self: Any, prediction: Any, target: Any, mask: Any = None, *, weight: Any = None) -> Any:
+        return score_images(self, prediction, target, weight if mask is None else mask)
+
+    return renamed
+
+
+def fingerprinted_options(metric: Any) -> list[Any]:
+    """Release 0.3 fingerprinted score files without the later options of `TextureNLPD`."""
+    later = _LATER_OPTIONS["TextureNLPD"] if metric._built_in().__name__ == "TextureNLPD" else {}
+    return [value for name, value in metric._options().items() if name not in later or later[name] != value]
 
 
 def with_a_dimension(offsets: Any) -> Any:

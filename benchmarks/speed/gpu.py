@@ -1,8 +1,7 @@
 """Count what a GPU would have to do, and time the host's part. It needs no GPU."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import ctypes
+import multiprocessing
 from unittest.mock import patch
 
 import torch
@@ -11,7 +10,7 @@ import torch.nn.functional as F
 import torch_perceptual as tp
 
 from ..tables import markdown
-from . import ptx
+from . import ptx, stub_driver
 from .measure import Loss, Operators, hardware, images, median_seconds, step_of
 
 LOSSES = {
@@ -23,24 +22,15 @@ LOSSES = {
 }
 
 
-@contextmanager
-def stubbed() -> Iterator[list[Any]]:
-    """Launches are listed, and not run."""
-    from triton.runtime.jit import JITFunction
-
-    launched: list[Any] = []
-    with patch.object(JITFunction, "run", lambda function, *_, **__: launched.append(function)):
-        yield launched
-
-
-def launches(loss: Loss, channels: int) -> int:
-    """Of one forward and backward pass: ours, and those of PyTorch's operators."""
-    step = step_of(loss, *images((1, channels, 8, 8), "cpu"))
-    step()  # the first call probes, and makes the constants
-    with stubbed() as launched, Operators() as operators:
+def launches(loss: Loss, channels: int, stub: ctypes.CDLL) -> int:
+    """Count those of one forward and backward pass: ours, and those of PyTorch's operators."""
+    step, started = step_of(loss, *images((1, channels, 8, 8), "cpu")), ctypes.c_long.in_dll(stub, "launches")
+    step()  # the first call makes the constants
+    started.value = 0
+    with Operators() as operators:
         step()
     names = map(str, operators.calls)
-    return len(launched) + sum(
+    return started.value + sum(
         not name.startswith("torch_perceptual") and "empty" not in name for name in names
     )
 
@@ -53,20 +43,38 @@ def work(loss: Loss, channels: int, side: int = 256) -> tuple[int, int]:
     return ptx.counts["instructions"] // side**2, ptx.counts["loads"] // side**2
 
 
-def main() -> None:
-    ptx.install()
-    rows = {name: [launches(*each), *work(*each)] for name, each in LOSSES.items()}
-    timed = LOSSES | {"F.mse_loss": (F.mse_loss, 3)}
+def on_the_host() -> tuple[dict[str, list[str]], float]:
+    """Return each loss's launches, its host time over MSE's, and the same with ordinary launches."""
+    stub, cpu = stub_driver.install(), torch.device("cpu")
+    from torch_perceptual._kernels.gpu import launching
+
+    cells = {name: [str(launches(*each, stub))] for name, each in LOSSES.items()}
+    timed = LOSSES | {"mse_loss": (F.mse_loss, 3)}
     steps = {
         name: step_of(loss, *images((2, channels, 8, 8), "cpu")) for name, (loss, channels) in timed.items()
     }
-    with stubbed():
-        seconds = median_seconds(steps, torch.device("cpu"), 300)
-    cells = [
-        [name, *map(str, row), f"{seconds[name] / seconds['F.mse_loss']:.1f}"] for name, row in rows.items()
+    for shortcuts in (launching._shortcuts, dict.fromkeys(launching._shortcuts)):
+        with patch.object(launching, "_shortcuts", shortcuts):
+            seconds = median_seconds(steps, cpu, 300)
+        for name in cells:
+            cells[name].append(f"{seconds[name] / seconds['mse_loss']:.1f}")
+    return cells, seconds["mse_loss"]
+
+
+def main() -> None:
+    with multiprocessing.get_context("spawn").Pool(1) as other:  # a process has one driver
+        cells, seconds = other.apply(on_the_host)
+    ptx.install()
+    rows = [[name, *map(str, work(*each)), *cells[name]] for name, each in LOSSES.items()]
+    print(hardware(torch.device("cpu")), f"; mse_loss takes {1e6 * seconds:.0f} µs", sep="")
+    header = [
+        "instructions a pixel",
+        "loads a pixel",
+        "launches",
+        "host time / MSE's",
+        "with ordinary launches",
     ]
-    print(hardware(torch.device("cpu")), f"; mse_loss takes {1e6 * seconds['F.mse_loss']:.0f} µs", sep="")
-    print(markdown(["loss", "launches", "instructions a pixel", "loads a pixel", "host time / MSE's"], cells))
+    print(markdown(["loss", *header], rows))
 
 
 if __name__ == "__main__":

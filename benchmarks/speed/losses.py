@@ -14,9 +14,12 @@ from .peers import nlpd_peers, perceptual_peers
 
 def groups(device: torch.device) -> list[tuple[tuple[int, ...], dict[str, Loss], list[str]]]:
     """Each input with its losses, and the peers of which the fastest is the yardstick."""
-    sharp, peers = {"TextureNLPD": tp.TextureNLPD(), **perceptual_peers(device)}, nlpd_peers(device)
+    texture = tp.TextureNLPD()
+    sharp, peers = {"TextureNLPD": texture, **perceptual_peers(device)}, nlpd_peers(device)
     others = {
-        "TextureNLPD, reference": tp.backend("reference")(tp.TextureNLPD().forward),
+        "TextureNLPD, sum of terms()": lambda y, x: sum(texture.terms(y, x).values()),
+        "TextureNLPD, reference": tp.backend("reference")(texture.forward),
+        "TextureNLPD, compiled reference": tp.backend("reference")(torch.compile(texture.forward)),
         "NLPD, tuned_v1": tp.NLPD(preset="tuned_v1"),
         "DisplayNLPD": tp.DisplayNLPD(),
         "adaptive": tp.AdaptiveDistortion(),

@@ -163,6 +163,8 @@ class Programs:
             value = given.data_ptr() if isinstance(given, torch.Tensor) else given
             kind = "f4" if isinstance(given, float) else "i8" if operands[0].startswith("%rd") else "i4"
             self.registers[operands[0]] = np.array([[value]], kind)
+        elif name in ("ld", "st") and suffixes[-1] == "b64":
+            self._access_as_words(step)
         elif name in ("ld", "st"):
             self._access(step)
         elif name == "mov" and len(operands) == 3 and operands[0].startswith("%rd"):
@@ -208,6 +210,20 @@ class Programs:
             _flushed(_SIMPLE[name](*map(_flushed, inputs))) if "ftz" in suffixes else _SIMPLE[name](*inputs)
         )
         return _approximate(result, inputs) if suffixes[0] in ("approx", "full") else result
+
+    def _access_as_words(self, step: Instruction) -> None:
+        """Triton 3.5 moves pairs of floats to and from shared memory in 64-bit registers."""
+        loads = step.name[0] == "ld"
+        place, wide = (
+            (step.operands[-1], step.operands[:-1]) if loads else (step.operands[0], step.operands[1:])
+        )
+        words = {register: [f"%low{register}", f"%high{register}"] for register in wide}
+        narrow = [word for pair in words.values() for word in pair]
+        for register in [] if loads else wide:
+            self.run(Instruction(None, ["mov", "b64"], [*words[register], register]))
+        self._access(step._replace(operands=[*narrow, place] if loads else [place, *narrow]))
+        for register in wide if loads else []:
+            self.run(Instruction(None, ["mov", "b64"], [register, *words[register]]))
 
     def _access(self, step: Instruction) -> None:
         loads, is_global, active = step.name[0] == "ld", step.name[1] == "global", self.active(step)

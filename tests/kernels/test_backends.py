@@ -98,6 +98,15 @@ def test_the_pool_has_as_many_threads_as_torch_and_passes_errors_on(has_openmp, 
     assert len(seen) == count
 
 
+def test_terms_and_channels_reach_the_kernel():
+    assert runs_a_kernel(tp.TextureNLPD(color="channels").terms, *random_pair(2, 4, 8, 8))
+
+
+def test_weights_on_another_device_never_reach_a_kernel():
+    with tp.backend("numba"), pytest.raises(ValueError, match="images are on cpu, but the weights on meta"):
+        choice.choose(None, None, torch.ones(1), torch.ones(1, device="meta"))
+
+
 def test_one_large_image_is_shared_out():
     assert len(nlpd_numba.plan(1, 1, 1080, 1920, 6)[1][0]) >= 8
 

@@ -3,7 +3,9 @@
 It needs a process without the interpreter, so the checks run as a script.
 """
 
+import ctypes
 import json
+import sys
 from functools import partial
 from unittest.mock import patch
 
@@ -11,12 +13,12 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from benchmarks.speed import gpu, ptx
-from tests.images import random_pair
-from tests.kernels.test_kernels import assert_agrees
+from benchmarks.speed import gpu, ptx, stub_driver
+from tests.images import random_pair, value_and_gradient
+from tests.kernels.test_kernels import Reweighed, assert_agrees
 from tests.processes import python
 
-pytest.importorskip("triton")
+triton = pytest.importorskip("triton")
 
 BUDGETS = {  # launches, and instructions a pixel
     "TextureNLPD": (30, 5000),
@@ -33,24 +35,74 @@ def check_everything():
     with patch.object(ptx, "execute", lambda code, *given: ran.add(code) or execute(code, *given)):
         prediction, target = random_pair(2, 3, 34, 37)
         agrees(tp.TextureNLPD(learnable=True, reduction="none"), prediction, target[0], torch.rand(34, 37))
+        agrees(Reweighed(tp.TextureNLPD(color="channels", reduction="none")), *random_pair(2, 9, 11))
         agrees(tp.TextureNLPD(preset="score_v1"), *random_pair(1, 9, 66))
         agrees(tp.NLPD(color="luma", levels=3, level_exponent=0.6), *random_pair(3, 2, 5), None, True)
         agrees(tp.AdaptiveDistortion(learnable=True), prediction, target, torch.rand(34, 37))
-    counts = {name: (gpu.launches(*gpu.LOSSES[name]), gpu.work(*gpu.LOSSES[name])[0]) for name in BUDGETS}
-    print(json.dumps({"kernels": len(ran), "counts": counts}))
+    work = {name: gpu.work(*gpu.LOSSES[name])[0] for name in BUDGETS}
+    return {"kernels": len(ran), "work": work}
 
 
-@pytest.mark.skipif(torch.__version__ < "2.14", reason="another Triton compiles to other instructions")
+def check_launches():
+    """Return what reaches the driver through the shortcuts, and through Triton's ordinary launches."""
+    stub, seen = stub_driver.install(), []
+    from torch_perceptual._kernels.gpu import launching
+
+    def on_launch(config, function, parameters):
+        given = sys._getframe(1)
+        while given.f_code is not launching.launch.__code__:
+            given = given.f_back
+        kinds = {int: ctypes.c_int32, float: ctypes.c_float}
+        for argument, address in zip(given.f_locals["arguments"], parameters, strict=False):
+            kind = kinds.get(type(argument), ctypes.c_uint64)
+            expected = argument.data_ptr() if isinstance(argument, torch.Tensor) else argument
+            seen.append(kind.from_address(address).value == kind(expected).value)
+        seen.append(
+            [function, *config[:7], *config[8:10]]
+        )  # the grid, the block, shared memory and the stream
+
+    pointers = ctypes.POINTER(ctypes.c_uint), ctypes.c_void_p, ctypes.POINTER(ctypes.c_void_p)
+    report = {"launches": {name: gpu.launches(*gpu.LOSSES[name], stub) for name in BUDGETS}}
+    report["has shortcuts"] = all(launching._shortcuts.values())
+    callback = ctypes.CFUNCTYPE(None, *pointers)(on_launch)
+    ctypes.c_void_p.in_dll(stub, "on_launch").value = ctypes.cast(callback, ctypes.c_void_p).value
+    for way in ("shortcuts", "ordinary"):
+        for loss, channels in gpu.LOSSES.values():
+            value_and_gradient(loss, *random_pair(2, channels, 40, 50))
+        report[way], seen = seen, []
+        launching._shortcuts = dict.fromkeys(launching._shortcuts)
+    report["falls back"] = launching._shortcut(object(), 0, ()) is None
+    return report
+
+
+def reported(check):
+    result = python("-m", __name__, check.__name__, TRITON_INTERPRET=None, CUDA_VISIBLE_DEVICES="-1")
+    assert result.returncode == 0, result.stderr[-3000:]
+    version, report = json.loads(result.stdout.splitlines()[-1])
+    assert version == triton.__version__
+    return report
+
+
 def test_every_kernel_agrees_with_the_reference_and_keeps_its_budget():
     from tests.kernels.test_triton import KERNELS
 
-    result = python("-m", __name__, TRITON_INTERPRET=None, CUDA_VISIBLE_DEVICES="-1")
-    assert result.returncode == 0, result.stderr[-3000:]
-    report = json.loads(result.stdout.splitlines()[-1])
+    report = reported(check_everything)
     assert report["kernels"] == KERNELS
-    for name, (launches, instructions) in report["counts"].items():
-        assert 0 < launches <= BUDGETS[name][0] and 0 < instructions <= BUDGETS[name][1], name
+    for name, instructions in report["work"].items():
+        assert 0 < instructions <= BUDGETS[name][1], name
+
+
+def test_the_shortcut_hands_the_driver_what_an_ordinary_launch_does():
+    report = reported(check_launches)
+    assert report["has shortcuts"] and report["falls back"]
+    assert (
+        len(report["shortcuts"]) > 500
+        and all(report["shortcuts"])
+        and report["shortcuts"] == report["ordinary"]
+    )
+    for name, launches in report["launches"].items():
+        assert 0 < launches <= BUDGETS[name][0], name
 
 
 if __name__ == "__main__":
-    check_everything()
+    print(json.dumps([triton.__version__, globals()[sys.argv[1]]()]))

@@ -23,6 +23,11 @@ def test_little_is_kept_for_backward_beyond_the_two_inputs(metric, channels):
     assert kept_inputs(metric, *images((2, channels, 64, 64), "cpu")) <= 1.5
 
 
+def test_the_reference_keeps_at_most_25_inputs():
+    with tp.backend("reference"):
+        assert kept_inputs(tp.TextureNLPD(), *images((2, 3, 128, 128), "cpu")) <= 25
+
+
 @pytest.mark.parametrize("metric", [tp.TextureNLPD(), tp.AdaptiveDistortion(), tp.WeberDistance()])
 def test_only_the_first_call_reads_values(metric):
     step, reads = step_of(metric, *images((2, 3, 16, 16), "cpu")), []

@@ -98,6 +98,17 @@ def assert_agrees(kernels, metric, prediction, target, *others):
         assert (found - right).norm() <= 2e-3 * right.norm() + rounding
 
 
+class Reweighed(torch.nn.Module):
+    """A metric's terms side by side, so that each of each image gets an upstream gradient of its own."""
+
+    def __init__(self, metric):
+        super().__init__()
+        self.metric = metric
+
+    def forward(self, *arguments):
+        return torch.stack(list(self.metric.terms(*arguments).values()))
+
+
 @st.composite
 def calls(draw, longest, channel_counts=(1, 3)):
     height, width = (draw(st.integers(1, 8) | st.integers(9, longest)) for _ in range(2))
@@ -168,6 +179,17 @@ def test_random_texture_calls(kernels):
     check()
 
 
+def test_random_calls_for_terms_and_channels(kernels):
+    @settings(max_examples=2 if is_interpreted(kernels) else 30)
+    @given(st.booleans(), st.booleans(), st.sampled_from(["ycbcr", "channels"]), st.data())
+    def check(learnable, trains_target, color, data):
+        call = data.draw(calls(12 if is_interpreted(kernels) else 70, (1, 3) if color == "ycbcr" else (2, 4)))
+        metric = tp.TextureNLPD(color=color, learnable=learnable, reduction="none")
+        assert_agrees(kernels, Reweighed(metric), *call, trains_target)
+
+    check()
+
+
 @settings(max_examples=30)
 @given(st.sampled_from([2.2, 1.0, 0.7, "srgb", "linear"]), calls(220))
 def test_random_display_calls_by_numba(transfer, call):
@@ -187,11 +209,12 @@ def test_random_display_calls_by_numba(transfer, call):
     st.sampled_from([1.0, 1.0001, 0.0, 0.5, 3.0]),
     st.sampled_from([1, 2]),
     st.sampled_from([0.05, 0.001]),
+    st.booleans(),
     calls(220, (1, 3, 5)),
 )
-def test_random_weber_calls_by_numba(exponent, p, offset, call):
+def test_random_weber_calls_by_numba(exponent, p, offset, learnable, call):
     prediction, target, mask = call
-    metric = tp.WeberDistance(exponent=exponent, p=p, offset=offset, learnable=True, reduction="none")
+    metric = tp.WeberDistance(exponent=exponent, p=p, offset=offset, learnable=learnable, reduction="none")
     assert_agrees("numba", metric, 1.5 * prediction - 0.3, target, mask)
 
 

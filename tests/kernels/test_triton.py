@@ -17,7 +17,7 @@ from benchmarks.speed import ptx
 from tests.images import random_pair, value_and_gradient
 from tests.kernels.interpreter import watched
 from tests.processes import python
-from torch_perceptual._kernels import adaptive, layout, nlpd, texture, weights
+from torch_perceptual._kernels import adaptive, layout, nlpd, weights
 
 triton = pytest.importorskip("triton")
 
@@ -43,10 +43,21 @@ LAUNCHES = 22
 def run_operators(count, height, width, new=torch.rand):
     """Every kernel, with all its options on."""
     images, shares = (new(count, 3, height, width), new(count, 3, height, width)), new(count, height * width)
-    terms, first_stage = new(4), (new(3), new(3, 5, 5), new(3), new(3), *layout.Form("ycbcr", True, 1.0, 0.6))
-    options = new(count, layout.samples(height, width, 3)), *first_stage, True, layout.ALL_SLOPES
-    scores, scales, kept, *_ = texture._forward("triton", terms, new(2), 4, *images, *options)
-    texture._backward("triton", scores, scales, kept, *images, shares, terms, "ycbcr")
+    terms, form = new(count, layout.BANDS + 2), layout.Form("ycbcr", True, 1.0, 0.6, block_power=4)
+    learned, (forward, backward) = (
+        (new(3), new(3, 5, 5), new(3), new(3), terms, new(2)),
+        nlpd._OPERATORS["texture"],
+    )
+    options = (
+        new(count, layout.samples(height, width, 3)),
+        *learned,
+        *form,
+        new(17, 16),
+        True,
+        layout.ALL_SLOPES,
+    )
+    scores, scales, kept, *_ = forward("triton", *images, *options)
+    backward("triton", scores, scales, kept, *images, shares, terms, "ycbcr")
     adaptive._forward("triton", *images, shares, new(2), None, [-1, -2], 3, 0.5, True)
     weights._forward("triton", new(3), new(3), True)
 

@@ -138,7 +138,10 @@ def own_space(image):
     [
         ("cielab", kornia.color.rgb_to_lab),
         ("srgb", lambda image: 100 * image / 3**0.5),
-        ("scielab", lambda image: xyz_to_lab(opponent_blur(srgb_to_xyz(image), gaussian_taps(23)))),
+        (
+            "scielab",
+            lambda image: xyz_to_lab(opponent_blur(srgb_to_xyz(image), image.new_tensor(gaussian_taps(23)))),
+        ),
         (kornia.color.rgb_to_luv, kornia.color.rgb_to_luv),
         (own_space, own_space),
     ],

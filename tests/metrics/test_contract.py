@@ -58,6 +58,7 @@ METRICS = {
     ),
     "texture": tp.TextureNLPD,
     "texture-learnable": partial(tp.TextureNLPD, preset="score_v1", learnable=True),
+    "texture-channels": partial(tp.TextureNLPD, color="channels"),
     "display": tp.DisplayNLPD,
     "display-pq": partial(tp.DisplayNLPD, transfer="pq", black=0.1),
     "adaptive": tp.AdaptiveDistortion,
@@ -164,6 +165,13 @@ class TestShapes:
         errors = make().distortion_map(prediction, target[0])
         assert errors.shape == (2, 13, 22) and (errors >= 0).all()
         assert_close(errors.mean((-2, -1)), make()(prediction, target[0]), rtol=1e-12, atol=0)
+
+    @pytest.mark.parametrize("reduction", ["none", "mean"])
+    def test_terms_add_up_to_the_score(self, make, reduction):
+        metric, arguments = make(reduction=reduction), (*random_pair(2, 3, 9, 8), torch.rand(9, 8))
+        added = value_and_gradient(lambda *given: sum(metric.terms(*given).values()), *arguments)
+        for actual, expected in zip(added, value_and_gradient(metric, *arguments), strict=True):
+            assert_same(actual, expected)
 
     @pytest.mark.parametrize("name", FROZEN)
     def test_functional_twin(self, name):
@@ -283,7 +291,7 @@ class TestGradients:
 
     @pytest.mark.parametrize("batch", [1, 6])
     def test_batched_and_repeated_backward(self, make, batch):
-        prediction, target = random_pair(batch, 3, 5, 6)
+        prediction, target = random_pair(batch, 3, 5, 6, seed=1)
         loss = partial(make(), target=target)
         jacobian = partial(torch.autograd.functional.jacobian, loss, prediction)
         expected = jacobian()
@@ -394,6 +402,20 @@ class TestDevice:
             assert score.is_meta and gradient.is_meta
             assert operators.devices == {"meta"}
 
+    @pytest.mark.parametrize("name", LEARNABLE)
+    def test_weights_on_another_device_get_the_usual_error(self, make):
+        with pytest.raises(RuntimeError, match="device"):
+            make()(*(image.to("meta") for image in random_pair(2, 3, 9, 8)))
+
+    @pytest.mark.parametrize("name", ["texture", "adaptive", "scielab"])
+    def test_no_convolution_has_more_channels_than_apple_gpus_take(self, name, monkeypatch):
+        counts, conv2d = [], torch.conv2d
+        monkeypatch.setattr(
+            torch.nn.functional, "conv2d", lambda x, *a, **k: counts.append(x.shape[1]) or conv2d(x, *a, **k)
+        )
+        METRICS[name]()(*torch.empty(2, 70_000, 3, 8, 8, device="meta"))
+        assert 0 < max(counts) < 65_536
+
     @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build")
     @pytest.mark.skipif(IS_OLD_TORCH, reason="its fake CUDA tensors ask for a driver")
     @pytest.mark.parametrize("name", FROZEN)
@@ -438,6 +460,15 @@ class TestCompile:
     def test_functions_compile(self, name):
         compiled = torch.compile(twin_of(name), fullgraph=True, backend="eager")
         self.assert_agree(compiled, twin_of(name), *random_pair(3, 9, 8))
+
+    def test_terms_compile(self):
+        metric = tp.TextureNLPD()
+
+        def reweighed(*pair):
+            return sum(weight * term for weight, term in enumerate(metric.terms(*pair).values()))
+
+        compiled = torch.compile(reweighed, fullgraph=True, backend="aot_eager")
+        self.assert_agree(compiled, reweighed, *random_pair(2, 3, 9, 8))
 
     def test_the_default_compiler(self):
         """All in one graph, since each call of the C++ compiler takes seconds."""

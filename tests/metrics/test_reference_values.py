@@ -7,7 +7,7 @@ import torch
 
 import torch_perceptual as tp
 from tests.images import STARTING_POINT, formula_mask, formula_pair
-from torch_perceptual._ops.colour import pq_to_light
+from torch_perceptual._ops.transfer import pq_to_light
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference-values.json").read_text())
 METRICS = {

@@ -45,24 +45,24 @@ def literal_grid(error, weight):
     return np.average(repeating**2, weights=weight) ** 0.5
 
 
-def literal(metric, prediction, target, mask):
+def literal_terms(metric, prediction, target, mask):
     first = tp.NLPD(color="ycbcr", divisor="shared", **{name: getattr(metric, name) for name in FIRST_STAGE})
-    score, weight = first(prediction, target, mask).item(), mask.numpy()
-    score += metric.mse_weight * np.average((prediction - target).square().mean(0), weights=weight)
+    terms, weight = {"nlpd": first(prediction, target, mask).item(), "texture": 0}, mask.numpy()
+    terms["mse"] = metric.mse_weight * np.average((prediction - target).square().mean(0), weights=weight)
     y, x = (
         literal_bands(
             np.tensordot([0.298936021293775, 0.587043074451121, 0.114020904255103], image.numpy(), 1), 6
         )
         for image in (prediction, target)
     )
-    score += max(metric.texture_weight, 1) * metric.grid_weight * literal_grid(y[0] - x[0], weight)
+    terms["grid"] = max(metric.texture_weight, 1) * metric.grid_weight * literal_grid(y[0] - x[0], weight)
     for level, band_weight in enumerate(metric.band_weights):
         texture = literal_texture(y[level], x[level], weight, metric.band_sigmas, metric.block_power)
-        score += metric.texture_weight * band_weight * texture
+        terms["texture"] += metric.texture_weight * band_weight * texture
         for axis in (0, 1):
             weight = ndimage.correlate1d(weight, [0.05, 0.25, 0.4, 0.25, 0.05], axis, mode="reflect")
         weight = weight[::2, ::2]
-    return score
+    return terms
 
 
 @settings(max_examples=20)
@@ -79,8 +79,19 @@ def test_it_equals_a_literal_version(height, width, preset, texture_weight, is_m
     mask = random_pair(height, width, seed=seed + 1, dtype=torch.float64)[1] ** is_masked
     metric = tp.TextureNLPD(preset=preset, texture_weight=texture_weight)
     score = metric(prediction, target, mask if is_masked else None).item()
-    assert score == pytest.approx(literal(metric, prediction, target, mask), rel=1e-9)
+    expected, terms = literal_terms(metric, prediction, target, mask), metric.terms(prediction, target, mask)
+    assert score == pytest.approx(sum(expected.values()), rel=1e-9)
+    assert {name: term.item() for name, term in terms.items()} == pytest.approx(expected, rel=1e-9)
     assert score == pytest.approx(metric(target, prediction, mask).item(), rel=1e-12)
+
+
+def test_channels_score_the_mean_of_their_grey_images(backend):
+    (prediction, target), mask = random_pair(2, 5, 20, 21), torch.rand(2, 1, 20, 21)
+    grey = tp.TextureNLPD(reduction="none")
+    expected = sum(grey(prediction[:, [c]], target[:, [c]], mask) for c in range(5)) / 5
+    torch.testing.assert_close(
+        tp.TextureNLPD(color="channels", reduction="none")(prediction, target, mask), expected
+    )
 
 
 def test_the_presets_never_change():

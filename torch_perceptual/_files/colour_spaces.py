@@ -7,7 +7,7 @@ import imagecodecs
 import numpy as np
 import torch
 
-from .._ops.colour import pq_to_light, srgb_to_light
+from .._ops import transfer
 
 
 class Space(NamedTuple):
@@ -46,11 +46,12 @@ _CURVES: dict[int, float | str] = {
 }
 _CURVES |= dict.fromkeys((1, 6, 14, 15), 2.4)
 _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
+_DECODERS = {"srgb": transfer.srgb_to_light, "pq": transfer.pq_to_light, "hlg": transfer.hlg_to_light}
 _HDR_WHITE = 203  # cd/m², as in ITU-R BT.2408
 
 
-def from_code_points(primaries: int, transfer: int, is_narrow: bool = False) -> Space:
-    return Space(_PRIMARIES.get(primaries, ()), _CURVES.get(transfer, "unknown"), is_narrow)
+def from_code_points(primaries: int, curve: int, is_narrow: bool = False) -> Space:
+    return Space(_PRIMARIES.get(primaries, ()), _CURVES.get(curve, "unknown"), is_narrow)
 
 
 @lru_cache(maxsize=16)
@@ -86,7 +87,7 @@ def to_srgb(samples: np.ndarray, description: Description) -> np.ndarray:
     if description.is_narrow:
         samples = (255 * samples - 16) / 219
     light = to_srgb_primaries(_light(samples.clip(min=0), description.curve), description).clip(0, 1)
-    return np.where(light > 0.0031308, 1.055 * light ** (1 / 2.4) - 0.055, 12.92 * light)
+    return transfer.light_to_srgb(torch.from_numpy(light)).numpy()
 
 
 def to_srgb_primaries(light: np.ndarray, space: Space) -> np.ndarray:
@@ -108,14 +109,9 @@ def _to_cones(space: Space) -> np.ndarray:
 def _light(values: np.ndarray, curve: float | str) -> np.ndarray:
     if isinstance(curve, float):
         return values**curve
-    if curve == "srgb":
-        return srgb_to_light(torch.from_numpy(values)).numpy()
-    if curve == "pq":
-        return pq_to_light(torch.from_numpy(values)).numpy() / _HDR_WHITE
-    if curve == "hlg":  # the scene's light, of which white is at a signal of 0.75
-        upper = (np.exp((values - 0.55991073) / 0.17883277) + 0.28466892) / 12
-        return np.where(values <= 0.5, values**2 / 3, upper) / 0.26496256
-    raise ValueError("its transfer curve is not known, so it cannot be converted to sRGB")
+    if curve not in _DECODERS:
+        raise ValueError("its transfer curve is not known, so it cannot be converted to sRGB")
+    return _DECODERS[curve](torch.from_numpy(values)).numpy() / (_HDR_WHITE if curve == "pq" else 1)
 
 
 def _by_profile(samples: np.ndarray, profile: bytes) -> np.ndarray:

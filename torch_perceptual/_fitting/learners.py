@@ -1,14 +1,15 @@
 """Measure a metric's scores, and their slopes to its offsets, on all rated pairs."""
 
 import hashlib
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._files.database import Database
+from .._metrics import nlpd, texture_nlpd
 from .._metrics.base import Metric
 from .._metrics.nlpd import NLPD
 from .._metrics.texture_nlpd import TextureNLPD
@@ -24,8 +25,6 @@ _SMALLEST_SCORE = 1e-12  # identical pairs score 0, which has no logarithm
 class Learner:
     """A learnable copy of a metric, with the offsets to tune as one vector."""
 
-    _fixed: tuple[str, ...] = ("neighbor_offsets",)  # too many for the ratings that exist
-
     def __init__(
         self, start: Metric, databases: list[Database], device: torch.device, progress: bool
     ) -> None:
@@ -40,8 +39,10 @@ class Learner:
         learnable = frozen._rebuilt(learnable=True, **options)
         self.metric: Any
         self.metric, self.reading = named_metrics(learnable, device).popitem()[1]
+        # Ratings are too few for the neighbour weights, and for the sigmas of TextureNLPD.
+        fixed = ("neighbor_offsets", "sigma_offsets") if stage is not frozen else "neighbor_offsets"
         for name, offsets in self.metric.named_parameters():
-            offsets.requires_grad_(not name.endswith(self._fixed))
+            offsets.requires_grad_(not name.endswith(fixed))
         self.offsets = [offsets for offsets in self.metric.parameters() if offsets.requires_grad]
         self.zeros = np.zeros(sum(offsets.numel() for offsets in self.offsets))
         self.databases, self.device, self.progress = databases, device, progress
@@ -61,6 +62,14 @@ class Learner:
     def measure(self, points: list[np.ndarray], label: str) -> list[Evidence]:
         """At each of several offsets, in one pass that keeps no image."""
         found = np.zeros((len(points), len(self.pairs), 1 + len(self.zeros)))
+        for index, prediction, target in self._images(label):
+            for point, results in zip(points, found, strict=True):
+                self._move_to(point)
+                value = (self.metric(prediction, target) + _SMALLEST_SCORE).log()
+                results[index] = torch.cat([value[None], *torch.autograd.grad(value, self.offsets)]).tolist()
+        return [self._evidence(results[:, 0], results[:, 1:]) for results in found]
+
+    def _images(self, label: str) -> Iterator[tuple[int, Tensor, Tensor]]:
         order = sorted(range(len(self.pairs)), key=lambda index: self.pairs[index].target)
         items = Loader(self.device, [self.reading])(self.pairs[index] for index in order)
         for item, index in zip(track(items, label, len(order), self.progress), order, strict=True):
@@ -69,63 +78,64 @@ class Learner:
             prediction, target = item.predictions[self.reading], item.targets[self.reading]
             if item.pair.target not in self._scenes:
                 # By the pixels, because databases share scenes and a copy must not validate its original.
-                self._scenes[item.pair.target] = int.from_bytes(
-                    hashlib.sha1(target.numpy().data, usedforsecurity=False).digest()[:7], "big"
-                )
-            prediction, target = prediction.to(self.device), target.to(self.device)
-            for point, results in zip(points, found, strict=True):
-                self._move_to(point)
-                value = (self.metric(prediction, target) + _SMALLEST_SCORE).log()
-                results[index] = torch.cat(
-                    [value.detach()[None], *torch.autograd.grad(value, self.offsets)]
-                ).tolist()
+                digest = hashlib.sha1(target.numpy().data, usedforsecurity=False).digest()
+                self._scenes[item.pair.target] = int.from_bytes(digest[:7], "big")
+            yield index, prediction.to(self.device), target.to(self.device)
+
+    def _evidence(self, logs: np.ndarray, slopes: np.ndarray) -> Evidence:
         databases = np.repeat(
             np.arange(len(self.databases)), [len(database.pairs) for database in self.databases]
         )
         labels = [
             f"{n} {group}" for n, database in enumerate(self.databases) for group in database.comparable
         ]
-        ratings = (
+        return Evidence(
+            logs,
+            slopes,
             np.concatenate([database.badness for database in self.databases]),
             databases,
             np.unique(labels, return_inverse=True)[1],
             np.array([self._scenes[pair.target] for pair in self.pairs]),
             np.array([database.are_votes for database in self.databases])[databases],
         )
-        return [Evidence(results[:, 0], results[:, 1:], *ratings) for results in found]
 
 
 class TextureLearner(Learner):
-    """With its divisors fixed, TextureNLPD is a short formula of a few terms, so images are read once."""
+    """With its divisors fixed, TextureNLPD is a short formula of a few means, so images are read once."""
 
-    _fixed = ("neighbor_offsets", "sigma_offsets")
-    _at_start: Evidence | None = None
+    _means: tuple[Tensor, Tensor] | None = None
 
     def measure(self, points: list[np.ndarray], label: str) -> list[Evidence]:
-        self._at_start = self._at_start or super().measure([self.zeros], label)[0]
-        return [self._moved(self._at_start, point) for point in points]
+        self._means = self._means or self._measured_means(label)
+        results = (torch.func.jacfwd(self._logs, has_aux=True)(torch.from_numpy(point)) for point in points)
+        return [self._evidence(logs.numpy(), slopes.numpy()) for slopes, logs in results]
 
-    @torch.enable_grad()
-    def _moved(self, start: Evidence, point: np.ndarray) -> Evidence:
-        sizes = [offsets.numel() for offsets in self.offsets]
-        shares = torch.from_numpy(np.divide(self.metric.level_weights, sum(self.metric.level_weights)))
-        # The slopes at the start tell the score's parts: each term, each level's r^β, and chroma's share.
-        (terms, of_levels, of_chroma), beta = (
-            torch.from_numpy(start.slopes).split(sizes, 1),
-            self.metric.level_exponent,
+    @torch.no_grad()
+    def _measured_means(self, label: str) -> tuple[Tensor, Tensor]:
+        """Return the first stage's mean squares, and the second stage's terms, of every pair."""
+        self._move_to(self.zeros)
+        weights, self._form = texture_nlpd.in_force(self.metric, torch.empty(0, device=self.device))
+        self._start = weights._make(values.cpu().double() for values in weights)
+        first = torch.zeros(len(self.pairs), len(weights.sigmas), 3).double()  # grey images have no chroma
+        second = torch.zeros(len(self.pairs), len(weights.term_weights) - 1).double()
+        for index, *images in self._images(label):
+            means, terms = texture_nlpd.means_and_terms(*self.metric._prepare(*images), weights, self._form)
+            first[index, :, : means.shape[-1]], second[index] = means.cpu(), torch.stack(terms).cpu()
+        return first, second
+
+    def _logs(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        assert self._means is not None
+        (first, second), start = self._means, self._start
+        factors = learned.positive(point.new_ones(()), point)
+        terms, levels, chroma = factors.split([offsets.numel() for offsets in self.offsets])
+        moved = start._replace(
+            level_weights=levels * start.level_weights, chroma_weights=chroma * start.chroma_weights
         )
-        first_stage = (1 - terms.sum(1, keepdim=True)).clamp(min=_SMALLEST_SCORE)
-        powers = (1 + beta * of_levels / (shares * first_stage)).clamp(min=_SMALLEST_SCORE)
-        chroma = (of_chroma / (shares * first_stage * powers)).clamp(0, 1)
-
-        offsets = torch.from_numpy(point).repeat(len(terms), 1).requires_grad_()
-        for_terms, for_levels, for_chroma = learned.positive(offsets.new_ones(()), offsets).split(sizes, 1)
-        weights, powers = shares * for_levels, powers * (1 + chroma * (for_chroma**2 - 1)) ** (beta / 2)
-        pooled = ((weights * powers).sum(1) / weights.sum(1)) ** (1 / beta)
-        changes = ((terms * for_terms).sum(1) + first_stage[:, 0] * pooled).log()
-        slopes = torch.autograd.grad(changes.sum(), offsets)[0]
-        return replace(start, logs=start.logs + changes.detach().numpy(), slopes=slopes.numpy())
+        scores = nlpd.pooled(first, moved, self._form) + second @ (terms * start.term_weights[1:])
+        logs = (scores + _SMALLEST_SCORE).log()
+        return logs, logs
 
 
 def learner_for(start: Metric, *arguments: Any) -> Learner:
-    return (TextureLearner if isinstance(start, TextureNLPD) else Learner)(start, *arguments)
+    has_formula = isinstance(start, TextureNLPD) and start.color == "ycbcr"
+    return (TextureLearner if has_formula else Learner)(start, *arguments)

@@ -43,25 +43,22 @@ _forward = fusion.operator(
 )
 
 
-def distortion(
-    reference: Callable[..., Tensor], inputs: Any, tolerance: float, form: Any, averages: bool
-) -> Tensor:
-    """`reference` of the other arguments, or the mean of that, by the fastest means."""
-    (_, target, weight, _), (invariances, _, space) = inputs, form
+def distortion(reference: Callable[..., Tensor], inputs: Any, tolerance: float, form: Any) -> Tensor:
+    """`reference` of the other arguments, by the fastest means."""
+    (_, target, mask, _), (invariances, _, space) = inputs, form
     codes = [_code(invariance) for invariance in invariances]
     is_default = codes == [INTENSITY, SHIFT]
     if space != "cielab":
         use_reference('the adaptive kernel knows only the space "cielab"')
     elif not is_default and not all(_is_built_in(type(invariance)) for invariance in invariances):
         use_reference("the adaptive kernel knows only the built-in invariances")
-    elif needs_gradient(target, weight):
+    elif needs_gradient(target, mask):
         use_reference("the adaptive kernel has no gradient for the target or the mask")
     elif not is_default and (requested() == "triton" or not target.is_cpu):
         use_reference("the adaptive GPU kernel knows only the default invariances")
     elif backend := choose(probe, reference, *inputs):
-        return _by_kernel(reference, backend, codes, tolerance, form, *inputs, averages=averages)
-    scores = reference(*inputs, tolerance=tolerance, form=form)
-    return scores.mean() if averages else scores
+        return _by_kernel(reference, backend, codes, tolerance, form, *inputs)
+    return reference(*inputs, tolerance=tolerance, form=form)
 
 
 def _is_built_in(kind: type) -> bool:
@@ -96,37 +93,25 @@ def _by_kernel(
     tolerance: float,
     form: Any,
     *inputs: Any,
-    averages: bool = False,
 ) -> Tensor:
-    # Taking the mean within saves autograd a node and a launch. The compiler would pin the batch's size.
-    count = inputs[0].shape[0]
-    is_within = averages and not torch.compiler.is_compiling() and count and fusion.is_batch(*inputs[:3])
-    scale = tolerance**-2 / (count if is_within else 1)
-
-    def plain(*given: Tensor | None) -> Tensor:
-        scores = reference(*given, tolerance=tolerance, form=form)
-        return scores.mean() if is_within else scores
-
-    def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, ridges: Tensor) -> Any:
+    def forward(wanted: list[bool], y: Tensor, x: Tensor, mask: Tensor | None, ridges: Tensor) -> Any:
         given, places = (None, codes) if all(codes) else _directions(form[0], x)
-        shares = None if w is None else fusion.pixel_shares(w)
-        scores, *kept = _forward(backend, y, x, shares, ridges, given, places, form[1], scale, wanted[0])
-        return scores.sum() if is_within else scores, *kept
+        shares = fusion.pixel_shares(mask)
+        return _forward(backend, y, x, shares, ridges, given, places, form[1], tolerance**-2, wanted[0])
 
-    if is_within:
-        return fusion.fused(plain, forward, _backward, *inputs)
-    scores = fusion.fused_on_batch(plain, forward, _backward, *inputs)
-    return scores.mean() if averages else scores
+    plain = partial(reference, tolerance=tolerance, form=form)
+    return fusion.fused_on_batch(plain, forward, _backward, *inputs)
 
 
 def _backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-    of_y = saved[-1] * (upstream.view(-1, 1, 1, 1) if upstream.dim() else upstream) if wanted[0] else None
-    return of_y, None, None, (saved[-2] * upstream[..., None]).sum(0) if wanted[3] else None
+    *_, slopes, gradient = saved
+    of_y = gradient * upstream.view(-1, 1, 1, 1) if wanted[0] else None
+    return of_y, None, None, (slopes * upstream[:, None]).sum(0) if wanted[3] else None
 
 
 def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:
     prediction, target, mask = probing.images()
-    for second, weight in (
+    for second, given in (
         (HorizontalShift(), None),
         (VerticalShift() if backend == "numba" else HorizontalShift(), mask),
     ):
@@ -135,6 +120,6 @@ def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) 
             partial(reference, tolerance=3.0, form=form),
             partial(_by_kernel, reference, backend, [INTENSITY, _code(second)], 3.0, form),
             device,
-            *((prediction, True), (target, False), (weight, False)),
+            *((prediction, True), (target, False), (given, False)),
             (probing.numbers([0.25, 0.02]), True),
         )

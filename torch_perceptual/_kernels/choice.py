@@ -83,7 +83,7 @@ def choose(probe: probing.Probe, reference: Callable[..., Tensor], *inputs: Tens
     name = native if asked == "auto" else asked
     if name == "reference":
         return None
-    reason = obstacle(tensors) or _unsuited(name, native, tensors[0])
+    reason = _obstacle(tensors, device) or _unsuited(name, native, tensors[0])
     if not reason and torch.compiler.is_compiling():
         from .compiling import traced_fault  # imports the compiler
 
@@ -99,16 +99,18 @@ def choose(probe: probing.Probe, reference: Callable[..., Tensor], *inputs: Tens
     return None if reason else name
 
 
-def obstacle(tensors: list[Tensor], types: tuple[torch.dtype, ...] = (torch.float32,)) -> str:
+def _obstacle(tensors: list[Tensor], device: torch.device) -> str:
     """What keeps any kernel from these tensors, if anything does."""
     if is_transformed():
         return "torch.func and exporters need plain operations"
-    if tensors[0].dtype not in types:
+    if tensors[0].dtype != torch.float32:
         return f"kernels compute in float32, and the images are {tensors[0].dtype}"
     may_be_dual = not torch.compiler.is_compiling() and forward_ad._current_level >= 0
     for tensor in tensors:
         if type(tensor) not in (Tensor, torch.nn.Parameter):
             return f"kernels take plain tensors; got {type(tensor).__name__}"
+        if tensor.device != device:  # the reference then raises torch's usual error
+            return f"the images are on {device}, but the weights on {tensor.device}"
         if may_be_dual and forward_ad.unpack_dual(tensor).tangent is not None:
             return "kernels have no forward-mode derivative"
     return ""

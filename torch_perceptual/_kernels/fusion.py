@@ -14,20 +14,28 @@ from .._ops.modes import is_transformed, without_autocast
 Gradients = Sequence[Tensor | None]
 
 _FOLDERS = {"numba": "cpu", "triton": "gpu"}
+_TYPES = {Tensor: "Tensor", str: "str", bool: "bool", float: "float", int: "int"}
 _library = torch.library.Library("torch_perceptual", "FRAGMENT")
 
 
-def operator(metric: str, step: str, schema: str, shapes: Callable[..., Any]) -> Any:
-    """Register `step` of `<the backend's folder>/<metric>.py`. It fills the outputs that `shapes` makes."""
+def operator(metric: str, step: str, schema: str, shapes: Callable[..., Any], record: Any = None) -> Any:
+    """Register `step` of `<the backend's folder>/<metric>.py`. It fills the outputs that `shapes` makes.
+
+    With a named tuple as `record`, both get their arguments in one, and `schema` gives only the outputs.
+    """
+
+    def packed(arguments: Sequence[Any]) -> Sequence[Any]:
+        return arguments if record is None else (record._make(arguments),)
 
     def run(backend: str, *arguments: Any) -> Any:
-        outputs = shapes(*arguments)
+        inputs = list(arguments)
+        for place in tensors:
+            if inputs[place] is not None:
+                inputs[place] = inputs[place].contiguous()
+        given = packed(inputs)
+        outputs = shapes(*given)
         if (outputs[0] if isinstance(outputs, tuple) else outputs).numel():
-            inputs = list(arguments)
-            for place in tensors:
-                if inputs[place] is not None:
-                    inputs[place] = inputs[place].contiguous()
-            _implementation(metric, backend, step)(outputs, *inputs)
+            _implementation(metric, backend, step)(outputs, *given)
         return outputs
 
     def call(*arguments: Any) -> Any:
@@ -36,9 +44,14 @@ def operator(metric: str, step: str, schema: str, shapes: Callable[..., Any]) ->
         return registered(*arguments) if is_watched else run(*arguments)
 
     name = f"{metric}_{step}"
+    if record is not None:
+        fields = (f"{_TYPES.get(kind, 'Tensor?')} {field}" for field, kind in record.__annotations__.items())
+        schema = f"{', '.join(fields)}) -> {schema}"
     _library.define(f"{name}(str backend, {schema}")
     _library.impl(name, torch.no_grad()(run), "CompositeExplicitAutograd")
-    torch.library.register_fake(f"torch_perceptual::{name}", lambda _, *given: shapes(*given), lib=_library)
+    torch.library.register_fake(
+        f"torch_perceptual::{name}", lambda _, *given: shapes(*packed(given)), lib=_library
+    )
     registered = getattr(torch.ops.torch_perceptual, name).default
     tensors = [place for place, a in enumerate(registered._schema.arguments[1:]) if "Tensor" in str(a.type)]
     return call
@@ -49,23 +62,18 @@ def _implementation(metric: str, backend: str, step: str) -> Any:
     return getattr(import_module(f"{__package__}.{_FOLDERS[backend]}.{metric}"), step)
 
 
-def is_batch(y: Tensor, x: Tensor, w: Tensor | None) -> bool:
-    """Whether kernels can take the images as they are."""
-    return y.dim() == 4 and x.dim() == 4 and y.shape[0] == x.shape[0] and (w is None or w.dim() == 4)
-
-
 def fused_on_batch(
     reference: Callable[..., Tensor],
     forward: Any,
     backward: Any,
     y: Tensor,
     x: Tensor,
-    w: Tensor | None,
+    mask: Tensor | None,
     *weights: Any,
 ) -> Tensor:
     """`fused`, with one leading dimension. Kernels use a single target or mask for every prediction."""
-    if is_batch(y, x, w):
-        return fused(reference, forward, backward, y, x, w, *weights)
+    if y.dim() == 4 and x.dim() == 4 and y.shape[0] == x.shape[0] and (mask is None or mask.dim() == 4):
+        return fused(reference, forward, backward, y, x, mask, *weights)
     leading = torch.broadcast_tensors(y, x)[0].shape[:-3]
 
     def flat(image: Tensor, may_be_single: bool = True) -> Tensor:
@@ -75,7 +83,7 @@ def fused_on_batch(
         )
 
     scores = fused(
-        reference, forward, backward, flat(y, False), flat(x), w if w is None else flat(w), *weights
+        reference, forward, backward, flat(y, False), flat(x), mask if mask is None else flat(mask), *weights
     )
     return scores.reshape(leading + scores.shape[1:])
 
@@ -135,7 +143,9 @@ def _is_batched(upstream: Tensor) -> bool:
     )
 
 
-def pixel_shares(weight: Tensor) -> Tensor:
+def pixel_shares(mask: Tensor | None) -> Any:
     """What each pixel of a mask `(*, 1, H, W)` counts in the mean, as `(*, H · W)`."""
-    total = weight.sum((-2, -1), keepdim=True)
-    return (weight / total.masked_fill(total == 0, 1)).flatten(-3)
+    if mask is None:
+        return None
+    total = mask.sum((-2, -1), keepdim=True)
+    return (mask / total.masked_fill(total == 0, 1)).flatten(-3)

@@ -1,4 +1,4 @@
-"""NLPD through a kernel: the operators that all backends share."""
+"""NLPD through a kernel: the operators of all backends, and their gradients. TextureNLPD shares the code."""
 
 from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 
@@ -10,114 +10,124 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._ops.constants import constant
 from .._ops.modes import needs_gradient
-from .._ops.pyramid import reduce
-from . import fusion, probing
+from .._ops.pyramid import gaussian_pyramid
+from . import fusion, layout, probing
 from .choice import choose, use_reference, wanted_backend
 from .fusion import Gradients
-from .layout import ALL_SLOPES, FEW_SLOPES, MOST_GPU_LEVELS, Form, samples
+from .layout import ALL_SLOPES, FEW_SLOPES, MOST_GPU_LEVELS, Comparison, Form, Synthesis, Weights
 
-# TextureNLPD's operator takes them too. `shares` is what each sample counts in its level's mean.
-ARGUMENTS = (
-    "Tensor prediction, Tensor target, Tensor? shares, "
-    "Tensor sigmas, Tensor neighbors, Tensor chroma_weights, Tensor level_weights, "
-    "str color, bool shared, float contrast, float exponent, int in_use, bool keeps, int learns"
-)
+Reference = Callable[[Tensor, Tensor, Tensor | None, Weights, Form], Tensor]
 
 
-def forward_outputs(prediction: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    """The scores, two tensors that only `backward` reads, and `learns` slopes for each level."""
-    _, _, sigmas, _, _, _, color, *_, keeps, learns = arguments
-    (count, channels, height, width), levels, new = prediction.shape, sigmas.shape[0], prediction.new_empty
-    planes = 1 if color == "luma" else channels
-    kept = new(count, planes, samples(height, width, levels) if keeps else 0)
-    return new(count), new(count, levels, planes), kept, new(count, levels, learns)
+def _outputs(call: Comparison) -> tuple[Tensor, ...]:
+    """The scores, two tensors that only `backward` reads, the levels' slopes, and the terms.
+
+    TextureNLPD's unweighted terms are followed by the slopes to its bands' sigmas.
+    """
+    (count, channels, height, width), new = call.prediction.shape, call.prediction.new_empty
+    levels, planes = call.sigmas.shape[0], 1 if call.color == "luma" else channels
+    kept = new(count, planes, layout.samples(height, width, levels) if call.keeps else 0)
+    terms = new(count, 0 if call.band_sigmas is None else layout.BANDS + 2 * call.band_sigmas.shape[0])
+    return new(count), new(count, levels, planes), kept, new(count, levels, call.learns), terms
 
 
-_forward = fusion.operator(
-    "nlpd", "forward", f"{ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)", forward_outputs
-)
-backward_to_image = fusion.operator(
-    "nlpd",
-    "backward",
-    "Tensor upstream, Tensor scales, Tensor kept, SymInt[] shape, str color) -> Tensor",
-    lambda upstream, scales, kept, shape, color: kept.new_empty(kept.shape[0], *shape),
-)
+def _gradient(call: Synthesis) -> Tensor:
+    return call.prediction.new_empty(*call.prediction.shape)
 
 
-def distance(reference: Callable[..., Tensor], *inputs: Any, form: Form) -> Tensor:
-    """`reference` of the other arguments, by the fastest means."""
-    if needs_gradient(inputs[2]):
+_OPERATORS = {
+    metric: (
+        fusion.operator(metric, "forward", "(Tensor, Tensor, Tensor, Tensor, Tensor)", _outputs, Comparison),
+        fusion.operator(metric, "backward", "Tensor", _gradient, Synthesis),
+    )
+    for metric in ("nlpd", "texture")
+}
+
+
+def nlpd_score(reference: Reference, *arguments: Any) -> Tensor:
+    """Return `reference(prediction, target, mask, weights, form)` by the fastest means."""
+    backend = backend_for(probe, reference, *arguments)
+    return by_kernel(reference, backend, *arguments) if backend else reference(*arguments)
+
+
+def backend_for(probe: probing.Probe, reference: Reference, *arguments: Any) -> str | None:
+    y, x, mask, weights, _ = arguments
+    if needs_gradient(mask):
         use_reference("kernels have no gradient for the mask")
-    elif inputs[3].shape[0] > MOST_GPU_LEVELS and wanted_backend(inputs[0].device) == "triton":
+    elif weights.sigmas.shape[0] > MOST_GPU_LEVELS and wanted_backend(y.device) == "triton":
         use_reference(f"the GPU kernels take up to {MOST_GPU_LEVELS} levels")
-    elif backend := choose(probe, reference, *inputs):
-        return _by_kernel(reference, backend, *inputs, form=form)
-    return reference(*inputs, form=form)
+    else:
+        return choose(probe, reference, y, x, mask, *weights)
+    return None
 
 
-def _by_kernel(reference: Callable[..., Tensor], backend: str, *inputs: Any, form: Form) -> Tensor:
-    form = for_channels(form, inputs[0].shape[-3])
-
-    def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, *weights: Tensor) -> Any:
-        shares = pyramid_of_shares(w, weights[0].shape[0])
-        return _forward(backend, y, x, shares, *weights, *form, wanted[0], slopes_for(wanted[3:]))
-
-    def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-        y, x, w, *weights, scales, kept, slopes = saved
-        of_y = (
-            backward_to_image(backend, upstream, scales, kept, y.shape[1:], form.color) if wanted[0] else None
-        )
-        of_x = None
-        if wanted[1]:  # the distance is symmetric
-            _, scales, kept, _ = forward([True, *[False] * 6], x.expand_as(y), y, w, *weights)
-            of_x = backward_to_image(backend, upstream, scales, kept, y.shape[1:], form.color).sum_to_size(
-                x.shape
-            )
-        return of_y, of_x, None, *weight_gradients(wanted[3:], upstream, slopes)
-
-    return fusion.fused_on_batch(partial(reference, form=form), forward, backward, *inputs)
+def by_kernel(reference: Reference, backend: str, *arguments: Any) -> Tensor:
+    y, x, mask, weights, form = arguments
+    steps = partial(flat, reference, form), partial(forward, backend, form), partial(backward, backend, form)
+    return fusion.fused_on_batch(*steps, y, x, mask, *weights)
 
 
-def for_channels(form: Form, channels: int) -> Form:
+def flat(reference: Reference, form: Form, y: Tensor, x: Tensor, mask: Any, *weights: Any) -> Tensor:
+    """Autograd sees only tensors that are arguments of their own."""
+    return reference(y, x, mask, Weights(*weights), form)
+
+
+def forward(
+    backend: str, form: Form, wanted: list[bool], y: Tensor, x: Tensor, mask: Any, *weights: Any
+) -> Any:
+    (sigmas, *_, band_sigmas), (_, _, _, *learns) = weights, wanted
+    slopes = ALL_SLOPES if learns[1] else FEW_SLOPES if any(learns[:4]) else 0
+    masks = [] if mask is None else gaussian_pyramid(mask, sigmas.shape[0])
+    shares = torch.cat([fusion.pixel_shares(level) for level in masks], -1) if masks else None
+    table = constant(layout.BLOCK_TABLE, y) if backend == "triton" and band_sigmas is not None else None
+    operator = _OPERATORS["nlpd" if band_sigmas is None else "texture"][0]
+    return operator(backend, y, x, shares, *weights, _color(form, y), *form[1:], table, wanted[0], slopes)
+
+
+def backward(backend: str, form: Form, wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
+    y, x, mask, *weights, scales, kept, slopes, terms = saved
+    term_weights, gradients = weights[4], [None] * len(wanted)
+    shares = None if term_weights is None else fusion.pixel_shares(mask)
+    operator, color = _OPERATORS["nlpd" if term_weights is None else "texture"][1], _color(form, y)
+    if wanted[0]:
+        gradients[0] = operator(backend, upstream, scales, kept, y, x, shares, term_weights, color)
+    if wanted[1]:  # the scores are symmetric, so this is the prediction's gradient with the images swapped
+        swapped, only_first = (x.expand_as(y), y, mask, *weights), [True] + [False] * 8
+        _, *results = forward(backend, form, only_first, *swapped)
+        of_each: Any = backward(backend, form, only_first, upstream, *swapped, *results)[0]
+        gradients[1] = of_each.sum_to_size(x.shape)
+    if any(wanted[3:7]):
+        total = (slopes * upstream[:, None, None]).sum(0)
+        neighbors = total[:, FEW_SLOPES:].reshape(-1, 5, 5) if wanted[4] else None
+        gradients[3:7] = total[:, 2], neighbors, total[:, 1], total[:, 0]
+    if any(wanted[7:]):
+        gradients[7:] = (terms * upstream[:, None]).sum(0).split(term_weights.shape[-1])
+    return [gradient if wanted[place] else None for place, gradient in enumerate(gradients)]
+
+
+def _color(form: Form, image: Tensor) -> str:
     """A grey image is its own luma."""
-    return form if channels == 3 else Form("channels", *form[1:])
+    return form.color if image.shape[-3] == 3 else "channels"
 
 
-def slopes_for(wanted: list[bool]) -> int:
-    return ALL_SLOPES if wanted[1] else FEW_SLOPES if any(wanted) else 0
+def check(reference: Reference, backend: str, device: torch.device, form: Form, *second_stage: Any) -> None:
+    """Probe one form. The shared divisor is tried with a mask and with learned weights."""
+    (prediction, target, mask), neighbors = (
+        probing.images(),
+        np.linspace(0, 0.3, 75) * (np.arange(75) % 4 == 0),
+    )
+    weights = [0.02, 0.1, 0.2], neighbors.reshape(3, 5, 5), [0.5, 1, 2], [3, 2, 1], *second_stage
+    probing.check_distance(
+        partial(flat, reference, form),
+        partial(flat, partial(by_kernel, reference, backend), form),
+        device,
+        *((prediction, True), (target, False), (mask if form.shared else None, False)),
+        *((probing.numbers(values), form.shared) for values in weights),
+    )
 
 
-def weight_gradients(wanted: list[bool], upstream: Tensor, slopes: Tensor) -> Gradients:
-    if not any(wanted):
-        return [None] * 4
-    total = (slopes * upstream[:, None, None]).sum(0)
-    neighbors = total[:, FEW_SLOPES:].reshape(-1, 5, 5) if wanted[1] else None
-    return total[:, 2], neighbors, total[:, 1], total[:, 0]
-
-
-def pyramid_of_shares(weight: Tensor | None, levels: int) -> Tensor | None:
-    if weight is None:
-        return None
-    weights = [weight]
-    for _ in range(levels - 1):
-        weights.append(reduce(weights[-1]))
-    return torch.cat([fusion.pixel_shares(level) for level in weights], -1)
-
-
-def probe_weights(learns: bool) -> list[tuple[Tensor, bool]]:
-    neighbors = np.linspace(0, 0.3, 75) * (np.arange(75) % 4 == 0)
-    weights = [0.02, 0.1, 0.2], neighbors.reshape(3, 5, 5), [0.5, 1, 2], [3, 2, 1]
-    return [(probing.numbers(values), learns) for values in weights]
-
-
-def probe(reference: Callable[..., Tensor], backend: str, device: torch.device) -> None:
-    prediction, target, mask = probing.images()
-    for form, weight in ((Form("ycbcr", True, 2.0, 0.6), mask), (Form("luma", False, 0.0, 1.0), None)):
-        probing.check_distance(
-            partial(reference, form=form),
-            partial(_by_kernel, reference, backend, form=form),
-            device,
-            *((prediction, True), (target, False), (weight, False)),
-            *probe_weights(learns=form.shared),
-        )
+def probe(reference: Reference, backend: str, device: torch.device) -> None:
+    for form in (Form("ycbcr", True, 2.0, 0.6), Form("luma", False, 0.0, 1.0)):
+        check(reference, backend, device, form)

@@ -75,8 +75,8 @@ def numbers(values: Any) -> Tensor:
 def images() -> tuple[Tensor, Tensor, Tensor]:
     """Two predictions, the second equal to their target, and a mask. The global generator is left alone."""
     # 67×17 is several strips on a CPU, and several tiles on a GPU.
-    target, error, weight = numbers(np.random.default_rng(0).random((3, 1, 3, 67, 17)))
-    return torch.cat([target + 0.2 * (error - 0.5), target]), target, weight[:, :1].round(decimals=1)
+    target, error, mask = numbers(np.random.default_rng(0).random((3, 1, 3, 67, 17)))
+    return torch.cat([target + 0.2 * (error - 0.5), target]), target, mask[:, :1].round(decimals=1)
 
 
 def check_agreement(

@@ -1,4 +1,4 @@
-"""The Weber distance: fixed exponents by PyTorch's operators in place, and learned ones by a CPU kernel."""
+"""The Weber distance through a CPU kernel."""
 
 from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 
@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops.modes import is_eager, needs_gradient
-from . import fusion, probing, weber_in_place
-from .choice import choose, obstacle, requested, use_reference, wanted_backend
+from .._ops.modes import needs_gradient
+from . import fusion, probing
+from .choice import choose, use_reference, wanted_backend
 from .fusion import Gradients
 
 
@@ -30,34 +30,19 @@ _forward = fusion.operator(
 )
 
 
-def mean_errors(
-    reference: Callable[..., Tensor], y: Tensor, x: Tensor, weight: Tensor | None, exponent: Any, **law: Any
-) -> Tensor:
-    """`reference` of the other arguments, by the fastest means."""
-    if isinstance(exponent, Tensor):
-        if wanted_backend(x.device) == "triton" or needs_gradient(x, weight):
-            use_reference("the Weber kernel is for a CPU, and has no gradient for the target or the mask")
-        elif choose(probe, reference, y, x, weight, exponent):
-            return _by_kernel(reference, y, x, weight, exponent, **law)
-    elif _may_work_in_place(y, x, weight):
-        steps: Any = reference, weber_in_place.forward, weber_in_place.backward
-        plain, forward, backward = (partial(step, exponent=exponent, **law) for step in steps)
-        return fusion.fused(plain, forward, backward, y, x, weight)
-    return reference(y, x, weight, exponent, **law)
-
-
-def _may_work_in_place(y: Tensor, x: Tensor, weight: Tensor | None) -> bool:
-    if requested() == "reference" or not is_eager() or needs_gradient(weight):
-        return False
-    # What watches operations may keep their results, as selective checkpointing does.
-    tensors = [y, x] if weight is None else [y, x, weight]
-    return not (torch._C._len_torch_dispatch_stack() or obstacle(tensors, (torch.float32, torch.float64)))
+def mean_errors(reference: Callable[..., Tensor], *inputs: Any, exponents: Tensor, **law: Any) -> Tensor:
+    """Return `reference(y, x, mask, exponent)` by the fastest means. The kernel reads `exponents`."""
+    y, x, mask, _ = inputs
+    if wanted_backend(x.device) == "triton" or needs_gradient(x, mask):
+        use_reference("the Weber kernel is for a CPU, and has no gradient for the target or the mask")
+    elif choose(probe, reference, y, x, mask, exponents):
+        return _by_kernel(reference, y, x, mask, exponents, **law)
+    return reference(*inputs, **law)
 
 
 def _by_kernel(reference: Callable[..., Tensor], *inputs: Any, offset: float, floor: float, p: int) -> Tensor:
-    def forward(wanted: list[bool], y: Tensor, x: Tensor, w: Tensor | None, exponents: Tensor) -> Any:
-        shares = None if w is None else fusion.pixel_shares(w)
-        return _forward("numba", y, x, shares, exponents, offset, floor, p, wanted[0])
+    def forward(wanted: list[bool], y: Tensor, x: Tensor, mask: Tensor | None, exponents: Tensor) -> Any:
+        return _forward("numba", y, x, fusion.pixel_shares(mask), exponents, offset, floor, p, wanted[0])
 
     def backward(wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
         *_, exponents, slopes, gradient = saved

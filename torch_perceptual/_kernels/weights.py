@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._ops import learned
-from .._ops.constants import constant
 from .._ops.learned import offsets as offsets
 from . import fusion, probing
 from .choice import choose, wanted_backend
@@ -23,12 +22,12 @@ _forward = fusion.operator(
 )
 
 
-def positive(start: object, offset: Tensor, like: Tensor) -> Tensor:
-    return _moved(learned.positive, constant(start, like), offset.to(like.dtype))
+def positive(start: Tensor, offset: Tensor) -> Tensor:
+    return _moved(learned.positive, start, offset.to(start.dtype))
 
 
-def non_negative(start: object, offset: Tensor, like: Tensor) -> Tensor:
-    return _moved(learned.non_negative, constant(start, like), offset.to(like.dtype))
+def non_negative(start: Tensor, offset: Tensor) -> Tensor:
+    return _moved(learned.non_negative, start, offset.to(start.dtype))
 
 
 def _moved(reference: Callable[..., Tensor], start: Tensor, offset: Tensor) -> Tensor:

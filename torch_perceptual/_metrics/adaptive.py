@@ -36,15 +36,14 @@ def jacobian(space: Space, target: Tensor) -> ImageFunction:
         return partial(jacobian_times, space, target)
     if space == "srgb":
         return lambda change: change * (100 / math.sqrt(3))
-    return LabJacobian(
-        target, partial(opponent_blur, gaussians=_SCIELAB_TAPS) if space == "scielab" else None
-    )
+    blur = partial(opponent_blur, taps=constant(_SCIELAB_TAPS, target)) if space == "scielab" else None
+    return LabJacobian(target, blur)
 
 
 def patch_residuals(
     y: Tensor,
     x: Tensor,
-    weight: Tensor | None,
+    mask: Tensor | None,
     ridges: Tensor,
     invariances: tuple[Invariance, ...],
     size: int,
@@ -58,12 +57,12 @@ def patch_residuals(
     to_space = jacobian(space, x)
     vectors = [to_space(v) for invariance in invariances for v in invariance.directions(x)]
     vectors.append(to_space(y - x))
-    area = box_sum(x.new_ones(1, *x.shape[-2:]) if weight is None else weight, size)
+    area = box_sum(x.new_ones(1, *x.shape[-2:]) if mask is None else mask, size)
     area = area.masked_fill(area == 0, 1)
 
     def patch_mean(first: Tensor, second: Tensor) -> Tensor:
         product = (first * second).sum(-3, keepdim=True)
-        return box_sum(product if weight is None else weight * product, size).contiguous() / area
+        return box_sum(product if mask is None else mask * product, size).contiguous() / area
 
     matrix = [[patch_mean(u, v) for v in vectors[: row + 1]] for row, u in enumerate(vectors)]
     lambdas = [ridge * (matrix[k][k] + FLAT_ENERGY) for k, ridge in enumerate(ridges.unbind())]
@@ -86,10 +85,10 @@ def _not_negative(values: Tensor) -> Tensor:
 
 
 def distortion(
-    y: Tensor, x: Tensor, weight: Tensor | None, ridges: Tensor, *, tolerance: float, form: Any
+    y: Tensor, x: Tensor, mask: Tensor | None, ridges: Tensor, *, tolerance: float, form: Any
 ) -> Tensor:
     """The mean of `D` over each image. This is what the kernels compute too."""
-    return spatial_mean(patch_residuals(y, x, weight, ridges, *form)[0], weight)[..., 0] / tolerance**2
+    return spatial_mean(patch_residuals(y, x, mask, ridges, *form)[0], mask)[..., 0] / tolerance**2
 
 
 class Explanation(NamedTuple):
@@ -185,18 +184,10 @@ class AdaptiveDistortion(Metric):
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return self._parts(prediction, target)[..., 0, :, :].contiguous()
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return self._distortion(prediction, target, weight, averages=False)
-
-    def _reduced_scores(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        if self.reduction == "mean" and type(self) is AdaptiveDistortion:  # a subclass may score otherwise
-            return self._distortion(prediction, target, weight, averages=True)
-        return super()._reduced_scores(prediction, target, weight)
-
-    def _distortion(self, y: Tensor, x: Tensor, weight: Tensor | None, averages: bool) -> Tensor:
-        noise_tolerance, ridges = self._tolerance_terms(x)
-        inputs = as_rgb(y), as_rgb(x), weight, ridges
-        scores = kernel.distortion(distortion, inputs, self.tolerance, self._form(), averages)
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        noise_tolerance, ridges = self._tolerance_terms(target)
+        inputs = as_rgb(prediction), as_rgb(target), mask, ridges
+        scores = kernel.distortion(distortion, inputs, self.tolerance, self._form())
         return scores * (self.tolerance / noise_tolerance) ** 2 if self.learnable else scores
 
     def _parts(self, prediction: Tensor, target: Tensor) -> Tensor:
@@ -210,10 +201,8 @@ class AdaptiveDistortion(Metric):
 
     def _tolerances(self, like: Tensor) -> Tensor:
         """`T_0`, then that of each invariance."""
-        start = (self.tolerance, *(invariance.tolerance for invariance in self.invariances))
-        return (
-            learned.positive(start, self.tolerance_offsets, like) if self.learnable else constant(start, like)
-        )
+        start = self._constant((self.tolerance, *(each.tolerance for each in self.invariances)), like)
+        return learned.positive(start, self.tolerance_offsets) if self.learnable else start
 
     def _tolerance_terms(self, like: Tensor) -> tuple[Any, Tensor]:
         """`T_0`, and `(T_0 / T_k)²` for each direction."""
@@ -221,7 +210,7 @@ class AdaptiveDistortion(Metric):
             ridges: tuple[float, ...] = ()
             for invariance in self.invariances:
                 ridges += ((self.tolerance / invariance.tolerance) ** 2,) * invariance._direction_count
-            return self.tolerance, constant(ridges, like)
+            return self.tolerance, self._constant(ridges, like)
         owners = [k for k, i in enumerate(self.invariances, 1) for _ in range(i._direction_count)]
         each = self._tolerances(like).unbind()
         return each[0], (each[0] / torch.stack([each[k] for k in (0, *owners)])[1:]).square()

@@ -3,6 +3,7 @@
 import copy
 import os
 import warnings
+from collections.abc import Hashable
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from .._compat import EarlierMetrics
 from .._kernels.choice import use_reference
 from .._ops import inputs
+from .._ops.constants import Cache, constant
 from .._ops.inputs import DataRange
 from .._ops.modes import is_readable, plain, unobserved, without_autocast
 from .._ops.pooling import spatial_mean, zero_if_identical
@@ -25,6 +27,9 @@ class Metric(EarlierMetrics, nn.Module):
 
     A subclass defines `error_map`, and may define `score_images` and `check_channels`. Their images
     arrive on [0, 1], in float32 or float64, with autocast off.
+
+    An option of a built-in metric may be set after construction, as in `loss.texture_weight = 0.5`. It is
+    checked as the constructor checks it. A new preset, or a change to the set of parameters, is refused.
 
     Args:
         reduction: `"mean"` or `"sum"` over the images, or `"none"` for one score an image.
@@ -42,7 +47,7 @@ class Metric(EarlierMetrics, nn.Module):
     # Its name after `-m`, and in `functional`.
     _command: ClassVar[str]
     _function: ClassVar[str]
-    _has_kernel: ClassVar[bool] = False
+    _has_kernel = False
     # True if `score_images` gives identical images exactly 0 by itself.
     _is_exact_at_zero = False
 
@@ -51,6 +56,7 @@ class Metric(EarlierMetrics, nn.Module):
         self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
         self.data_range = inputs.checked_range(data_range)
         self._looks_for_mistakes = True
+        self._constants: Cache = {}
 
     def forward(
         self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, *, data_range: DataRange = None
@@ -66,11 +72,21 @@ class Metric(EarlierMetrics, nn.Module):
         Returns:
             A scalar, or shape `(*)` with `reduction="none"`.
         """
-        prediction, target, weight = self._prepare(prediction, target, mask, data_range)
-        if not self._has_kernel:
-            use_reference(f"it has no kernel for {type(self).__name__}")
+        prediction, target, mask = self._prepare(prediction, target, mask, data_range)
         with without_autocast(target.device):
-            return self._reduced_scores(prediction, target, weight)
+            return self._reduced(self._scores(prediction, target, mask))
+
+    def terms(
+        self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, *, data_range: DataRange = None
+    ) -> dict[str, Tensor]:
+        """Return the weighted terms of the score by name, to log them or to weigh them anew.
+
+        It takes the arguments of `forward`. Each term has the shape of the score and its own gradient, and
+        together they add up to the score. A metric without separate terms returns one.
+        """
+        prediction, target, mask = self._prepare(prediction, target, mask, data_range)
+        with without_autocast(target.device):
+            return {name: self._reduced(term) for name, term in self._terms(prediction, target, mask).items()}
 
     def distortion_map(self, prediction: Tensor, target: Tensor, *, data_range: DataRange = None) -> Tensor:
         """Where the error is: shape `(*, H, W)`, with the image's score as its spatial mean."""
@@ -89,15 +105,36 @@ class Metric(EarlierMetrics, nn.Module):
         shown = {name: repr(value) for name, value in self._options().items() if value is not None}
         return ", ".join(f"{name}={text if len(text) < 200 else '...'}" for name, text in shown.items())
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self._built_in_options() or not hasattr(self, name):
+            return super().__setattr__(name, value)
+        options = {option: getattr(self, option) for option in self._built_in_options()}
+        if name in ("preset", "learnable") and value != options[name]:
+            raise ValueError(
+                f"{name} cannot be changed; build a new {type(self).__name__} with {name}={value!r}"
+            )
+        before, after = (self._built_in()(**options | change) for change in ({}, {name: value}))
+        if [p.shape for p in before.parameters()] != [p.shape for p in after.parameters()]:
+            raise ValueError(f"{name}={value!r} needs other parameters; build a new {type(self).__name__}")
+        super().__setattr__(name, getattr(after, name))
+        self._derive()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_constants": {}}  # they may lie on a GPU
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._derive()
+
     # What a metric defines.
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         """For subclasses: the error at each pixel, `(*, H, W)`."""
         raise NotImplementedError(f"{type(self).__name__} must define error_map(prediction, target)")
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        """For subclasses: the scores `(*)`. By default the mean of `error_map` under the mask's `weight`."""
-        return spatial_mean(self.error_map(prediction, target).unsqueeze(-3), weight)[..., 0]
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        """For subclasses: the scores `(*)`. By default the mean of `error_map` under the mask."""
+        return spatial_mean(self.error_map(prediction, target).unsqueeze(-3), mask)[..., 0]
 
     def check_channels(self, image: Tensor) -> None:
         """For subclasses: raise a `ValueError` for a wrong number of channels. By default 1 and 3 pass."""
@@ -107,13 +144,20 @@ class Metric(EarlierMetrics, nn.Module):
                 advice = "If it is N×C×T×H×W, put the channels after time or depth with image.movedim(-4, -3)"
             elif not mistakes.has_channels_last(image):
                 advice += (
-                    ', drop an alpha channel, or use WeberDistance or NLPD(color="channels"), which take '
+                    ', drop an alpha channel, or use WeberDistance or color="channels", which take '
                     "any number of channels"
                 )
             raise ValueError(
                 f"{type(self).__name__} expects (*, C, H, W) with 1 or 3 channels; got {tuple(image.shape)}. "
                 f"{advice}."
             )
+
+    def _terms(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> dict[str, Tensor]:
+        return {getattr(self, "_command", type(self).__name__): self._scores(prediction, target, mask)}
+
+    def _derive(self) -> None:
+        """Compute anew whatever is kept beside the options and follows from them."""
+        self._constants = {}
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         """The options with which a frozen metric scores as this one does now."""
@@ -128,10 +172,24 @@ class Metric(EarlierMetrics, nn.Module):
 
     # The shared steps.
 
-    def _reduced_scores(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        scores = self.score_images(prediction, target, weight)
-        if not self._is_exact_at_zero:
-            scores = zero_if_identical(scores, prediction, target)
+    @classmethod
+    def _built_in(cls) -> type["Metric"]:
+        """Return the nearest of our own metrics. A user's subclass may have any constructor."""
+        return next(base for base in cls.__mro__ if base is Metric or _is_ours(base))
+
+    def _built_in_options(self) -> tuple[str, ...]:
+        return (*self._built_in().option_names, "reduction", "data_range")
+
+    def _constant(self, values: Hashable, like: Tensor) -> Tensor:
+        return constant(values, like, self._constants)
+
+    def _scores(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        if not self._has_kernel:
+            use_reference(f"it has no kernel for {type(self).__name__}")
+        scores = self.score_images(prediction, target, mask)
+        return scores if self._is_exact_at_zero else zero_if_identical(scores, prediction, target)
+
+    def _reduced(self, scores: Tensor) -> Tensor:
         if self.reduction == "none":
             return scores
         return scores.mean() if self.reduction == "mean" else scores.sum()
@@ -159,25 +217,29 @@ class Metric(EarlierMetrics, nn.Module):
         stored, dtype = target, inputs.working_type(prediction, target)
         prediction = self._to_unit_range(prediction, data_range, dtype)
         target = self._to_unit_range(target, data_range, dtype)
-        weight = None if mask is None else inputs.to_weight(mask, leading, target)
+        mask = None if mask is None else inputs.checked_mask(mask, leading, target)
         # Reading values makes a GPU wait, so it happens once.
         if self._looks_for_mistakes and is_readable(target) and prediction.numel() > 0 and target.numel() > 0:
             with unobserved():
-                found = self._mistakes(prediction, target, weight, stored, data_range)
+                found = self._mistakes(prediction, target, mask, stored, data_range)
             self._looks_for_mistakes = False
             if found := found + self._likely_mistakes(prediction, target):
                 warnings.warn(f"{type(self).__name__}: {' Also, '.join(found)}", stacklevel=5)
-        if weight is not None:
-            prediction, target = inputs.hide_unweighted(prediction, target, weight)
-        return prediction, target, weight
+        if mask is not None:
+            prediction, target = inputs.hide_masked(prediction, target, mask)
+        return prediction, target, mask
 
     def _mistakes(
-        self, y: Tensor, x: Tensor, weight: Tensor | None, stored: Tensor, data_range: DataRange
+        self, y: Tensor, x: Tensor, mask: Tensor | None, stored: Tensor, data_range: DataRange
     ) -> list[str]:
-        if weight is not None and not weight.isfinite().all():
+        if mask is not None and not mask.isfinite().all():
             raise ValueError("mask weights must be finite and not negative; got one that is not")
         inputs.checked_range(data_range)
-        return self._mistakes_of_range(y, x, weight, stored, data_range) + mistakes.of_shapes(y, x)
+        return self._mistakes_of_range(y, x, mask, stored, data_range) + mistakes.of_shapes(y, x)
 
     def _mistakes_of_range(self, *arguments: Any) -> list[str]:
         return mistakes.of_range(*arguments)
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")

@@ -7,13 +7,12 @@ from torch import Tensor
 
 from .._kernels import display as kernel
 from .._ops import colour
-from .._ops.colour import DARKEST, LUMINANCE, PQ_LUMINANCE, RESPONSE
 from .._ops.inputs import DataRange
+from .._ops.transfer import gamma_to_light, luminance_to_response, pq_to_light, srgb_to_light
 from .._support import checks
 from .base import Metric, Reduction
 from .nlpd import NLPD
 
-_TINY = 1e-15  # keeps the slope of a power finite at 0
 _BAND = [[4, 4, 5, 4, 4], [4, 3, 4, 3, 4], [5, 4, 5, 4, 5], [4, 3, 4, 3, 4], [4, 4, 5, 4, 4]]  # hundredths
 _DISTANCE = NLPD(
     level_exponent=0.6,
@@ -28,18 +27,16 @@ def light(image: Tensor, transfer: Any, black: float, peak: float) -> Tensor:
     if transfer == "linear":
         return image
     if transfer == "pq":
-        return black + image.sign() * colour.pq_to_light(image.abs())
-    if transfer == "srgb":
-        return black + (peak - black) * colour.srgb_to_light(image)
-    return black + (peak - black) * (image * colour.power(image.abs().clamp(min=_TINY), transfer - 1))
+        return black + image.sign() * pq_to_light(image.abs())
+    relative = srgb_to_light(image) if transfer == "srgb" else gamma_to_light(image, transfer)
+    return black + (peak - black) * relative
 
 
 def response(image: Tensor, transfer: Any, black: float, peak: float) -> Tensor:
     luminance = light(image, transfer, black, peak)
     if image.shape[-3] == 3:
-        luminance = colour.mix((PQ_LUMINANCE if transfer == "pq" else LUMINANCE,), luminance)
-    above = luminance.clamp(min=DARKEST)
-    return colour.power(above, RESPONSE) + RESPONSE * DARKEST ** (RESPONSE - 1) * (luminance - above)
+        luminance = colour.mix((colour.PQ_LUMINANCE if transfer == "pq" else colour.LUMINANCE,), luminance)
+    return luminance_to_response(luminance)
 
 
 class DisplayNLPD(Metric):
@@ -86,8 +83,8 @@ class DisplayNLPD(Metric):
         self.peak = checks.number("peak", peak, above=0 if transfer in ("pq", "linear") else self.black)
         self._check_range(data_range)
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return _DISTANCE.score_images(self._response(prediction), self._response(target), weight)
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        return _DISTANCE.score_images(self._response(prediction), self._response(target), mask)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return _DISTANCE.error_map(

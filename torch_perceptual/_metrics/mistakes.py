@@ -44,11 +44,11 @@ def of_shapes(prediction: Tensor, target: Tensor) -> list[str]:
 
 
 def of_range(
-    prediction: Tensor, target: Tensor, weight: Tensor | None, stored_target: Tensor, data_range: DataRange
+    prediction: Tensor, target: Tensor, mask: Tensor | None, stored_target: Tensor, data_range: DataRange
 ) -> list[str]:
     """From both images on [0, 1], and the target as it was given."""
     y, x, stored = (image.detach().to(target.dtype) for image in (prediction, target, stored_target))
-    counted = x.isfinite() if weight is None else x.isfinite() & (weight > 0)
+    counted = x.isfinite() if mask is None else x.isfinite() & (mask > 0)
     low, high = _extremes(x, counted)
     if low < -_SLACK or high > 1 + _SLACK:
         return [

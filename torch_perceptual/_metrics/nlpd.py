@@ -1,21 +1,20 @@
 """The normalized Laplacian pyramid distance."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._kernels import nlpd as kernel
 from .._kernels import weights as learned
-from .._kernels.layout import EVERY_NEIGHBOR, Form, neighbors_in_use
+from .._kernels.layout import EVERY_NEIGHBOR, NEAREST_NEIGHBORS, Form, Weights, neighbors_in_use
 from .._ops import colour, inputs
-from .._ops.constants import constant
 from .._ops.filters import convolve
 from .._ops.inputs import DataRange
 from .._ops.modes import needs_gradient, plain, without_autocast
 from .._ops.pooling import power_mean, root, spatial_mean, with_mean, zero_if_identical
-from .._ops.pyramid import enlarge, laplacian_pyramid, reduce
+from .._ops.pyramid import enlarge, gaussian_pyramid, laplacian_pyramid
 from .._support import checks
 from . import presets
 from .base import Metric, Reduction
@@ -24,60 +23,85 @@ Color = Literal["luma", "ycbcr", "channels"] | None
 Numbers = Sequence[float] | Tensor
 
 
+class Analysis(NamedTuple):
+    """Both images and their pyramids, with the mask at each level's size. Every term is computed from it."""
+
+    prediction: Tensor
+    target: Tensor
+    y: list[Tensor]
+    x: list[Tensor]
+    masks: Sequence[Tensor | None]
+
+
+def analyse(prediction: Tensor, target: Tensor, mask: Tensor | None, levels: int, color: str) -> Analysis:
+    masks = [None] * levels if mask is None else gaussian_pyramid(mask, levels)
+    return Analysis(prediction, target, bands(prediction, levels, color), bands(target, levels, color), masks)
+
+
 def bands(image: Tensor, levels: int, color: str) -> list[Tensor]:
-    """The Laplacian pyramid `z` of each of the image's planes."""
+    """Return the Laplacian pyramid `z` of each of the image's planes."""
     if color != "channels" and image.shape[-3] == 3:
         image = colour.ycbcr(image) if color == "ycbcr" else colour.luma(image)
     return laplacian_pyramid(image, levels)
 
 
 def amplitude(z: Tensor, neighbors: Tensor) -> Tensor:
-    """`A(z)`, the weighted sum of the magnitudes around each coefficient."""
-    return convolve(z.abs(), neighbors, padding=(2, 2))
+    """Return `A(z)`, the weighted sum of the magnitudes around each coefficient."""
+    reach = neighbors.shape[-1] // 2
+    return convolve(z.abs(), neighbors, padding=(reach, reach))
 
 
-def squared_errors(
-    prediction: Tensor, target: Tensor, sigmas: Tensor, neighbors: Tensor, form: Form
-) -> list[Tensor]:
-    """`d²` for each level, as `(*, planes, h, w)`."""
-    errors = []
-    pyramids = bands(prediction, len(sigmas), form.color), bands(target, len(sigmas), form.color)
-    for y, x, sigma, weights in zip(*pyramids, sigmas.unbind(), neighbors.unbind(), strict=True):
-        around_y, around_x = amplitude(y, weights), amplitude(x, weights)
+def squared_errors(analysis: Analysis, weights: Weights, form: Form) -> list[Tensor]:
+    """Return `d²` for each level, as `(*, planes, h, w)`."""
+    errors, is_3_by_3 = [], form.in_use | NEAREST_NEIGHBORS == NEAREST_NEIGHBORS
+    neighbors = weights.neighbors[:, 1:-1, 1:-1] if is_3_by_3 else weights.neighbors
+    for y, x, sigma, near in zip(
+        analysis.y, analysis.x, weights.sigmas.unbind(), neighbors.unbind(), strict=True
+    ):
+        around_y, around_x = amplitude(y, near), amplitude(x, near)
         if form.shared:
-            numerator = (y - x).square() + form.contrast * (around_y - around_x).square()
-            errors.append(numerator / (sigma + (around_y + around_x) / 2).square())
+            numerator = (y - x).square().add((around_y - around_x).square(), alpha=form.contrast)
+            errors.append(numerator / (sigma + around_y.lerp(around_x, 0.5)).square())
         else:
             errors.append((y / (sigma + around_y) - x / (sigma + around_x)).square())
     return errors
 
 
+def mean_squares(errors: list[Tensor], masks: Sequence[Tensor | None]) -> Tensor:
+    """Return the mean of `d²` in each level and plane, as `(*, levels, planes)`."""
+    return torch.stack([spatial_mean(level, mask) for level, mask in zip(errors, masks, strict=True)], -2)
+
+
 def over_planes(squares: Tensor, chroma_weight: Tensor, color: str) -> Tensor:
-    """The last dimension, combined: luma and the weighted chroma, or all channels alike."""
+    """Combine the last dimension: luma and the weighted chroma, or all channels alike."""
     if color != "ycbcr":
         return squares.mean(-1)
     return squares[..., 0] + chroma_weight.square() * squares[..., 1:].sum(-1)
 
 
-def distance(
-    prediction: Tensor,
-    target: Tensor,
-    weight: Tensor | None,
-    sigmas: Tensor,
-    neighbors: Tensor,
-    chroma_weights: Tensor,
-    level_weights: Tensor,
-    *,
-    form: Form,
+def pooled(means: Tensor, weights: Weights, form: Form) -> Tensor:
+    """Return the score from the `mean_squares`: each level's RMS, then their weighted power mean."""
+    levels = root(over_planes(means, weights.chroma_weights, form.color))
+    return power_mean(levels, weights.level_weights / weights.level_weights.sum(), form.exponent)
+
+
+def nlpd_score(
+    prediction: Tensor, target: Tensor, mask: Tensor | None, weights: Weights, form: Form
 ) -> Tensor:
-    """Each level's RMS of `d`, then their mean. This is what the kernels compute too."""
-    means: list[Tensor] = []
-    for errors in squared_errors(prediction, target, sigmas, neighbors, form):
-        weight = reduce(weight) if means and weight is not None else weight
-        means.append(spatial_mean(errors, weight))
-    levels = root(over_planes(torch.stack(means, -2), chroma_weights, form.color))
-    score = power_mean(levels, level_weights / level_weights.sum(), form.exponent)
-    return zero_if_identical(score, prediction, target)
+    """Return each image's NLPD. This is the function that the kernels must equal."""
+    analysis = analyse(prediction, target, mask, weights.sigmas.shape[0], form.color)
+    means = mean_squares(squared_errors(analysis, weights, form), analysis.masks)
+    return zero_if_identical(pooled(means, weights, form), prediction, target)
+
+
+def nlpd_map(analysis: Analysis, weights: Weights, form: Form) -> Tensor:
+    """Return the weighted sum of the levels' enlarged errors, rescaled so that its mean is the score."""
+    errors, size, maps = squared_errors(analysis, weights, form), analysis.target.shape[-2:], []
+    for level, planes in enumerate(errors):
+        square = over_planes(planes.movedim(-3, -1), weights.chroma_weights[level], form.color)
+        share = weights.level_weights[level] * root(square.mean((-2, -1)), 2 / form.exponent)
+        maps.append(with_mean(enlarge(square, level, *size), share))
+    return with_mean(torch.stack(maps).sum(0), pooled(mean_squares(errors, analysis.masks), weights, form))
 
 
 class NLPD(Metric):
@@ -149,12 +173,7 @@ class NLPD(Metric):
         self.levels = levels = checks.integer("levels", 6 if levels is None else levels, at_least=1)
         self.normalize = checks.flag("normalize", normalize)
         self.learnable = checks.flag("learnable", learnable)
-        start = presets.options(preset, levels)
-
-        def option(check: Any, name: str, given: Any, *arguments: Any, **bounds: float) -> Any:
-            value = start.get(name) if given is None else given
-            return None if value is None else check(name, value, *arguments, **bounds)
-
+        option = checks.with_defaults(presets.options(preset, levels))
         self.color = option(checks.choice, "color", color, (None, "luma", "ycbcr", "channels"))
         self.divisor = option(checks.choice, "divisor", divisor, ("own", "shared"))
         self.level_exponent = option(checks.number, "level_exponent", level_exponent, above=0)
@@ -164,13 +183,11 @@ class NLPD(Metric):
         )
         self.level_weights = option(checks.numbers, "level_weights", level_weights, (levels,), above=0)
         self.chroma_weight = option(checks.one_or_each, "chroma_weight", chroma_weight, levels, above=0)
-        self.contrast_weight = option(checks.number, "contrast_weight", contrast_weight, at_least=0)
-        if self.divisor == "own":
-            if contrast_weight:
-                raise ValueError(f'contrast_weight needs divisor="shared"; got {contrast_weight} with "own"')
-            self.contrast_weight = 0.0
-        published = presets.published_normalization(levels)
-        self._sigmas, self._kernels = self.sigmas or published[0], self.neighbor_weights or published[1]
+        contrast = option(checks.number, "contrast_weight", contrast_weight, at_least=0)
+        if self.divisor == "own" and contrast_weight:
+            raise ValueError(f'contrast_weight needs divisor="shared"; got {contrast_weight} with "own"')
+        self.contrast_weight = contrast if self.divisor == "shared" else 0.0
+        self._derive()
 
         if learnable:
             self.level_offsets = learned.offsets(levels)
@@ -188,29 +205,19 @@ class NLPD(Metric):
         data_range = inputs.range_for_images(self.data_range, tuple(image.shape[:-3]), image)
         image = inputs.to_unit_range(image, data_range, inputs.working_type(image))
         with without_autocast(image.device):
+            weights, form = in_force(self, image)
             levels = zip(
-                bands(image, self.levels, self.color or "luma"), *self._normalization(image), strict=True
+                bands(image, self.levels, form.color), weights.sigmas, weights.neighbors, strict=True
             )
-            return [(z / (sigma + amplitude(z, weights))).contiguous() for z, sigma, weights in levels]
+            return [(z / (sigma + amplitude(z, near))).contiguous() for z, sigma, near in levels]
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return kernel.distance(
-            distance, prediction, target, weight, *self._weights(target), form=self._form()
-        )
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        return kernel.nlpd_score(nlpd_score, prediction, target, mask, *in_force(self, target))
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        (sigmas, neighbors, chroma_weights, level_weights), form = self._weights(target), self._form()
-        maps, levels = [], []
-        for level, planes in enumerate(squared_errors(prediction, target, sigmas, neighbors, form)):
-            square = over_planes(planes.movedim(-3, -1), chroma_weights[level], form.color)
-            levels.append(root(square.mean((-2, -1))))
-            maps.append(
-                with_mean(enlarge(square, level, *target.shape[-2:]), root(levels[-1], 1 / form.exponent))
-            )
-        shares = level_weights / level_weights.sum()
-        total = (torch.stack(maps, -3) * shares[:, None, None]).sum(-3)
-        score = power_mean(torch.stack(levels, -1), shares, form.exponent)
-        return zero_if_identical(with_mean(total, score), prediction, target)
+        weights, form = in_force(self, target)
+        errors = nlpd_map(analyse(prediction, target, None, self.levels, form.color), weights, form)
+        return zero_if_identical(errors, prediction, target)
 
     def check_channels(self, image: Tensor) -> None:
         if self.color != "channels":
@@ -224,46 +231,41 @@ class NLPD(Metric):
             'color="ycbcr" to train on colour, or color="luma" to keep the metric of the paper.'
         ]
 
-    # The weights in force: the options, moved by any learned offsets.
-
-    def _form(self) -> Form:
-        neighbors = EVERY_NEIGHBOR if self.learnable else neighbors_in_use(self._kernels)
-        shared = self.divisor == "shared"
-        return Form(self.color or "luma", shared, self.contrast_weight, self.level_exponent, neighbors)
-
-    def _weights(self, like: Tensor) -> tuple[Tensor, ...]:
-        """Sigmas, neighbour weights, chroma weights and level weights, each by level."""
-        chroma, levels = self.chroma_weight, self.level_weights or (1.0,) * self.levels
-        each = chroma if isinstance(chroma, tuple) else (chroma,) * self.levels
-        if self.learnable and self.color == "ycbcr":
-            chroma = learned.positive(each, self.chroma_offset.expand(self.levels), like)
-        else:
-            chroma = constant(each, like)
-        weights = (
-            learned.positive(levels, self.level_offsets, like) if self.learnable else constant(levels, like)
-        )
-        return *self._normalization(like), chroma, weights
-
-    def _normalization(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Each level's sigma and neighbour weights."""
-        if not self.normalize:
-            return like.new_ones(self.levels), like.new_zeros(self.levels, 5, 5)
-        if not self.learnable:
-            return constant(self._sigmas, like), constant(self._kernels, like)
-        free = tuple((1.0,) * 12 + (float(weights[2][2] > 0),) + (1.0,) * 12 for weights in self._kernels)
-        return (
-            learned.positive(self._sigmas, self.sigma_offsets, like),
-            learned.non_negative(self._kernels, self.neighbor_offsets, like)
-            * constant(free, like).view(-1, 5, 5),
-        )
+    def _derive(self) -> None:
+        super()._derive()
+        published = presets.published_normalization(self.levels)
+        self._sigmas, self._kernels = self.sigmas or published[0], self.neighbor_weights or published[1]
+        self._in_use = EVERY_NEIGHBOR if self.learnable else neighbors_in_use(self._kernels)
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         if not self.learnable:
             return {}
-        sigmas, neighbors, chroma, levels = self._weights(like)
+        sigmas, neighbors, chroma, levels = in_force(self, like)[0][:4]
         options: dict[str, Any] = {"level_weights": levels / levels.mean()}
         if self.color == "ycbcr":
             options["chroma_weight"] = chroma if isinstance(self.chroma_weight, tuple) else chroma[0].item()
         if self.normalize:
             options["sigmas"], options["neighbor_weights"] = sigmas, neighbors
         return options
+
+
+def in_force(metric: NLPD, like: Tensor) -> tuple[Weights, Form]:
+    """Return a metric's options, moved by any learned offsets, with the type and device of `like`."""
+    count, chroma = metric.levels, metric.chroma_weight
+    chroma = metric._constant(chroma if isinstance(chroma, tuple) else (chroma,) * count, like)
+    levels = metric._constant(metric.level_weights or (1.0,) * count, like)
+    sigmas, neighbors = metric._constant(metric._sigmas, like), metric._constant(metric._kernels, like)
+    if not metric.normalize:
+        sigmas, neighbors = torch.ones_like(sigmas), torch.zeros_like(neighbors)
+    elif metric.learnable:
+        free = tuple((1.0,) * 12 + (float(weights[2][2] > 0),) + (1.0,) * 12 for weights in metric._kernels)
+        sigmas = learned.positive(sigmas, metric.sigma_offsets)
+        neighbors = learned.non_negative(neighbors, metric.neighbor_offsets)
+        neighbors = neighbors * metric._constant(free, like).view(-1, 5, 5)
+    if metric.learnable:
+        levels = learned.positive(levels, metric.level_offsets)
+        if metric.color == "ycbcr":
+            chroma = learned.positive(chroma, metric.chroma_offset.expand(count))
+    shared, contrast = metric.divisor == "shared", metric.contrast_weight
+    form = Form(metric.color or "luma", shared, contrast, metric.level_exponent, metric._in_use)
+    return Weights(sigmas, neighbors, chroma, levels), form

@@ -32,8 +32,8 @@ class PSNR(Metric):
         super().__init__(reduction=reduction, data_range=data_range)
         self.color = checks.choice("color", color, ("rgb", "y"))
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return -10 * spatial_mean(self.error_map(prediction, target).unsqueeze(-3), weight)[..., 0].log10()
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        return -10 * spatial_mean(self.error_map(prediction, target).unsqueeze(-3), mask)[..., 0].log10()
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         """The squared error, since no map of errors averages to a PSNR."""

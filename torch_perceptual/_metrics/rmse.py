@@ -12,8 +12,8 @@ class RMSE(Metric):
     _command = "rmse"
     _is_exact_at_zero = True
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return root(spatial_mean((prediction - target).square(), weight).mean(-1))
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        return root(spatial_mean((prediction - target).square(), mask).mean(-1))
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         errors = (prediction - target).square().mean(-3)

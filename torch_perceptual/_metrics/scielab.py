@@ -1,7 +1,5 @@
 """Spatial CIELAB."""
 
-from typing import Any
-
 from torch import Tensor
 
 from .._ops.colour import srgb_to_xyz, xyz_to_lab
@@ -37,14 +35,14 @@ class SCIELAB(Metric):
     ) -> None:
         super().__init__(reduction=reduction, data_range=data_range)
         self.samples_per_degree = checks.number("samples_per_degree", samples_per_degree, at_least=1)
-        self._taps = gaussian_taps(self.samples_per_degree)
+        self._derive()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of release 0.1 lack the taps."""
-        super().__setstate__({"_taps": gaussian_taps(state["samples_per_degree"]), **state})
+    def _derive(self) -> None:
+        super()._derive()
+        self._taps = gaussian_taps(self.samples_per_degree)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return cie76(self._lab(prediction), self._lab(target))
 
     def _lab(self, image: Tensor) -> Tensor:
-        return xyz_to_lab(opponent_blur(srgb_to_xyz(image), self._taps))
+        return xyz_to_lab(opponent_blur(srgb_to_xyz(image), self._constant(self._taps, image)))

@@ -1,60 +1,113 @@
 """NLPD with a second, oriented stage, which asks for texture where the exact detail cannot be known."""
 
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._kernels import texture as kernel
 from .._kernels import weights as learned
-from .._kernels.layout import Form
+from .._kernels.layout import BANDS, Form, Weights
 from .._ops.blocks import at_samples, magnitudes, repeating_part
-from .._ops.constants import constant
 from .._ops.inputs import DataRange
 from .._ops.pooling import root, spatial_mean, with_mean, zero_if_identical
-from .._ops.pyramid import enlarge, reduce
+from .._ops.pyramid import enlarge
 from .._support import checks
 from . import nlpd, presets
 from .base import Metric, Reduction
-from .nlpd import NLPD, Numbers
+from .nlpd import NLPD, Analysis, Numbers, analyse
+
+_FIRST_STAGE = (
+    "sigmas",
+    "neighbor_weights",
+    "level_weights",
+    "chroma_weight",
+    "contrast_weight",
+    "level_exponent",
+)
 
 
-def texture_errors(y: Tensor, x: Tensor, sigma: Tensor, power: int) -> Tensor:
-    """The RMS of `d` in each block of a band, to the `power`, spread over its samples."""
+class Term(NamedTuple):
+    """A local error `(*, 1, h, w)` at a level of the pyramid. The term is a root of its mean."""
+
+    errors: Tensor
+    level: int = 0
+    degree: int = 2
+
+    def pooled(self, analysis: Analysis) -> Tensor:
+        mean = spatial_mean(self.errors, analysis.masks[self.level])[..., 0]
+        return mean if self.degree == 1 else root(mean, self.degree)
+
+
+def mse_term(analysis: Analysis) -> Term:
+    return Term((analysis.prediction - analysis.target).square().mean(-3, keepdim=True), degree=1)
+
+
+def grid_term(y: Tensor, x: Tensor) -> Term:
+    """Return the part of the finest luma band's error that repeats."""
+    return Term(repeating_part(y - x).square())
+
+
+def texture_term(y: Tensor, x: Tensor, level: int, sigma: Tensor, power: int) -> Term:
+    """Return the RMS of `d` in each block of a luma band, to the `power`, spread over the block's samples."""
     a_y, a_x = magnitudes(y), magnitudes(x)
-    m = (a_y + a_x) / 2
-    d = (a_y - a_x) / (sigma + (m + m.mean(-3, keepdim=True)) / 2)
-    return at_samples(d.square().mean(-3, keepdim=True) ** (power // 2), *x.shape[-2:])
+    half_m = (a_y + a_x) / 4
+    d = (a_y - a_x) / (half_m + (sigma + half_m.mean(-1, keepdim=True)))
+    return Term(at_samples(d.square().mean(-1) ** (power // 2), *x.shape[-2:]), level, power)
 
 
-def local_errors(prediction: Tensor, target: Tensor, band_sigmas: Tensor, power: int) -> list[Tensor]:
-    """Of the pixels, of the grid, and of each band's texture, as `(*, 1, h, w)`."""
-    y, x = (nlpd.bands(image, len(band_sigmas) + 1, "luma") for image in (prediction, target))
-    return [
-        (prediction - target).square().mean(-3, keepdim=True),
-        repeating_part(y[0] - x[0]).square(),
-        *(texture_errors(y[k], x[k], sigma, power) for k, sigma in enumerate(band_sigmas.unbind())),
-    ]
+def second_stage(analysis: Analysis, weights: Weights, form: Form) -> list[Term]:
+    """Return the terms that follow NLPD, in the order of their weights."""
+    sigmas = weights.band_sigmas.unbind()
+    y, x = (
+        [band[..., :1, :, :].contiguous() for band in bands[: len(sigmas)]]
+        for bands in (analysis.y, analysis.x)
+    )
+    textures = [texture_term(y[k], x[k], k, sigma, form.block_power) for k, sigma in enumerate(sigmas)]
+    return [mse_term(analysis), grid_term(y[0], x[0]), *textures]
 
 
-def distance(
-    prediction: Tensor,
-    target: Tensor,
-    weight: Tensor | None,
-    term_weights: Tensor,
-    band_sigmas: Tensor,
-    *first_stage: Tensor,
-    form: Form,
-    power: int,
+def means_and_terms(
+    prediction: Tensor, target: Tensor, mask: Tensor | None, weights: Weights, form: Form
+) -> tuple[Tensor, list[Tensor]]:
+    """Analyse both images once. Return NLPD's mean squares, and the value of each further term."""
+    analysis = analyse(prediction, target, mask, weights.sigmas.shape[0], form.color)
+    means = nlpd.mean_squares(nlpd.squared_errors(analysis, weights, form), analysis.masks)
+    return means, [term.pooled(analysis) for term in second_stage(analysis, weights, form)]
+
+
+def texture_terms(
+    prediction: Tensor, target: Tensor, mask: Tensor | None, weights: Weights, form: Form
 ) -> Tensor:
-    """NLPD, MSE, the grid and each band's texture. This is what the kernels compute too."""
-    total = nlpd.distance(prediction, target, weight, *first_stage, form=form)
-    pixels, grid, *textures = local_errors(prediction, target, band_sigmas, power)
-    terms = [spatial_mean(pixels, weight), root(spatial_mean(grid, weight))]
-    for errors in textures:
-        terms.append(root(spatial_mean(errors, weight), power))
-        weight = None if weight is None else reduce(weight)
-    return zero_if_identical(total + (torch.cat(terms, -1) * term_weights).sum(-1), prediction, target)
+    """Return each image's unweighted terms, as `(*, terms)`. The kernels must equal this function."""
+    means, terms = means_and_terms(prediction, target, mask, weights, form)
+    return zero_if_identical(torch.stack([nlpd.pooled(means, weights, form), *terms], -1), prediction, target)
+
+
+def texture_score(
+    prediction: Tensor, target: Tensor, mask: Tensor | None, weights: Weights, form: Form
+) -> Tensor:
+    return (texture_terms(prediction, target, mask, weights, form) * weights.term_weights).sum(-1)
+
+
+def texture_map(prediction: Tensor, target: Tensor, weights: Weights, form: Form) -> Tensor:
+    """Return the weighted sum of the terms' local errors, each rescaled so that its mean is the term."""
+    analysis = analyse(prediction, target, None, weights.sigmas.shape[0], form.color)
+    maps = [
+        with_mean(enlarge(term.errors[..., 0, :, :], term.level, *target.shape[-2:]), term.pooled(analysis))
+        for term in second_stage(analysis, weights, form)
+    ]
+    total = (torch.stack([nlpd.nlpd_map(analysis, weights, form), *maps], -1) * weights.term_weights).sum(-1)
+    return zero_if_identical(total, prediction, target)
+
+
+def _of_first_stage(name: str) -> Any:
+    """Return an attribute that reads and sets an option of the first stage, which alone holds it."""
+    return property(
+        lambda self: getattr(self.first_stage, name),
+        lambda self, value: setattr(self.first_stage, name, value),
+    )
 
 
 class TextureNLPD(Metric):
@@ -73,6 +126,8 @@ class TextureNLPD(Metric):
         preset: `"sharp_v1"` to train with, or `"score_v1"` to judge with. Any option given beside it wins.
         texture_weight: From faithful, at 0, to sharp. By default 1.
         mse_weight: How much MSE counts.
+        color: `"ycbcr"` (the default) takes grey or RGB images. `"channels"` takes any number of channels,
+            such as RAW planes or latents, and averages their scores as grey images.
         learnable: Learn offsets from all the numbers below, and from `mse_weight`. One that is 0 stays 0.
         grid_weight: How much a regular pattern costs.
         band_weights: One weight for each of the finest bands, up to five.
@@ -94,17 +149,12 @@ class TextureNLPD(Metric):
         True
     """
 
-    _of_first_stage = (
-        "sigmas",
-        "neighbor_weights",
-        "level_weights",
-        "chroma_weight",
-        "contrast_weight",
-        "level_exponent",
-    )
     option_names = (
-        *("preset", "texture_weight", "mse_weight", "learnable"),
-        *("grid_weight", "band_weights", "band_sigmas", "block_power", *_of_first_stage),
+        *("preset", "texture_weight", "mse_weight", "learnable", "grid_weight", "band_weights"),
+        *("band_sigmas", "block_power", *_FIRST_STAGE, "color"),
+    )
+    sigmas, neighbor_weights, level_weights, chroma_weight, contrast_weight, level_exponent = map(
+        _of_first_stage, _FIRST_STAGE
     )
     _command, _function = "texture-nlpd", "texture_nlpd"
     _has_kernel = _is_exact_at_zero = True
@@ -115,6 +165,7 @@ class TextureNLPD(Metric):
         preset: str = "sharp_v1",
         texture_weight: float | None = None,
         mse_weight: float | None = None,
+        color: Literal["ycbcr", "channels"] = "ycbcr",
         learnable: bool = False,
         grid_weight: float | None = None,
         band_weights: Numbers | None = None,
@@ -132,11 +183,9 @@ class TextureNLPD(Metric):
         super().__init__(reduction=reduction, data_range=data_range)
         self.preset = checks.choice("preset", preset, tuple(presets.TEXTURE))
         self.learnable = checks.flag("learnable", learnable)
+        self.color = checks.choice("color", color, ("ycbcr", "channels"))
         start = presets.TEXTURE[preset]
-
-        def option(check: Any, name: str, given: Any, *arguments: Any, **bounds: float) -> Any:
-            return check(name, start[name] if given is None else given, *arguments, **bounds)
-
+        option = checks.with_defaults(start)
         self.texture_weight = option(checks.number, "texture_weight", texture_weight, at_least=0)
         self.mse_weight = option(checks.number, "mse_weight", mse_weight, at_least=0)
         self.grid_weight = option(checks.number, "grid_weight", grid_weight, at_least=0)
@@ -150,61 +199,67 @@ class TextureNLPD(Metric):
         self.block_power = int(option(checks.choice, "block_power", block_power, (2, 4)))
 
         given: Any = (sigmas, neighbor_weights, level_weights, chroma_weight, contrast_weight, level_exponent)
-        first = {n: start[n] if v is None else v for n, v in zip(self._of_first_stage, given, strict=True)}
+        first = {n: start[n] if v is None else v for n, v in zip(_FIRST_STAGE, given, strict=True)}
         self.first_stage = NLPD(color="ycbcr", divisor="shared", learnable=learnable, **first)
-        for name in first:
-            setattr(self, name, getattr(self.first_stage, name))
         if learnable:
-            self.term_offsets, self.band_sigma_offsets = learned.offsets(2 + count), learned.offsets(count)
+            self.term_offsets, self.band_sigma_offsets = (
+                learned.offsets(BANDS - 1 + count),
+                learned.offsets(count),
+            )
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        weights = *self._weights(target, self.texture_weight), *self.first_stage._weights(target)
-        return kernel.distance(
-            distance,
-            prediction,
-            target,
-            weight,
-            *weights,
-            form=self.first_stage._form(),
-            power=self.block_power,
-        )
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        images = self._as_compared(prediction, target, mask)
+        return self._over_channels(kernel.texture_score(texture_score, *images, *in_force(self, target)), -1)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        term_weights, band_sigmas = self._weights(target, self.texture_weight)
-        pixels, grid, *textures = (
-            e[..., 0, :, :] for e in local_errors(prediction, target, band_sigmas, self.block_power)
-        )
-        maps = [pixels]
-        for level, errors, degree in [
-            (0, grid, 2),
-            *((k, e, self.block_power) for k, e in enumerate(textures)),
-        ]:
-            maps.append(
-                with_mean(enlarge(errors, level, *target.shape[-2:]), root(errors.mean((-2, -1)), degree))
-            )
-        total = self.first_stage.error_map(prediction, target) + (torch.stack(maps, -1) * term_weights).sum(
-            -1
-        )
-        return zero_if_identical(total, prediction, target)
+        images = self._as_compared(prediction, target)
+        return self._over_channels(texture_map(*images, *in_force(self, target)), -3)
 
-    def _weights(self, like: Tensor, texture_weight: float) -> tuple[Tensor, Tensor]:
-        """Those of MSE, the grid and each band, then the bands' sigmas."""
-        grid = max(texture_weight, 1.0) * self.grid_weight  # the first stage's contrast can paint a grid too
-        terms = (self.mse_weight, grid, *(texture_weight * w for w in self.band_weights))
-        sigmas = (
-            self.band_sigmas
-            if isinstance(self.band_sigmas, tuple)
-            else (self.band_sigmas,) * (len(terms) - 2)
-        )
-        if not self.learnable:
-            return constant(terms, like), constant(sigmas, like)
-        return learned.positive(terms, self.term_offsets, like), learned.positive(
-            sigmas, self.band_sigma_offsets, like
-        )
+    def check_channels(self, image: Tensor) -> None:
+        if self.color != "channels":
+            super().check_channels(image)
+
+    def _terms(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> dict[str, Tensor]:
+        weights, form = in_force(self, target)
+        images = self._as_compared(prediction, target, mask)
+        each = kernel.texture_terms(texture_terms, texture_score, *images, weights, form)
+        each = self._over_channels(each, -2) * weights.term_weights
+        parts = each.split([1] * BANDS + [len(self.band_weights)], -1)
+        return {
+            name: part.sum(-1) for name, part in zip(("nlpd", "mse", "grid", "texture"), parts, strict=True)
+        }
+
+    def _as_compared(self, *images: Tensor | None) -> Any:
+        """With `color="channels"`, each channel becomes a grey image."""
+        if self.color != "channels":
+            return images
+        return [image if image is None else image.unsqueeze(-3) for image in images]
+
+    def _over_channels(self, values: Tensor, dim: int) -> Tensor:
+        return values.mean(dim) if self.color == "channels" else values
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         if not self.learnable:
             return {}
-        (mse, grid, *bands), sigmas = (values.tolist() for values in self._weights(like, 1.0))
+        weights = in_force(self, like, texture_weight=1.0)[0]
+        (_, mse, grid, *bands), sigmas = weights.term_weights.tolist(), weights.band_sigmas.tolist()
         own = {"mse_weight": mse, "grid_weight": grid, "band_weights": bands, "band_sigmas": sigmas}
         return own | self.first_stage._learned_options(like)
+
+
+def in_force(metric: TextureNLPD, like: Tensor, texture_weight: float | None = None) -> tuple[Weights, Form]:
+    """Return a metric's options, moved by any learned offsets, with the type and device of `like`."""
+    texture = metric.texture_weight if texture_weight is None else texture_weight
+    grid = max(texture, 1.0) * metric.grid_weight  # the first stage's contrast term can paint a grid too
+    terms = metric._constant(
+        (1.0, metric.mse_weight, grid, *[texture * w for w in metric.band_weights]), like
+    )
+    sigmas = metric.band_sigmas
+    sigmas = metric._constant(
+        sigmas if isinstance(sigmas, tuple) else (sigmas,) * len(metric.band_weights), like
+    )
+    if metric.learnable:
+        terms = learned.positive(terms, F.pad(metric.term_offsets, (1, 0)))  # NLPD's weight stays 1
+        sigmas = learned.positive(sigmas, metric.band_sigma_offsets)
+    first_stage, form = nlpd.in_force(metric.first_stage, like)
+    return Weights(*first_stage[:4], terms, sigmas), Form(*form[:5], metric.block_power)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._kernels import weber as kernel
 from .._ops import learned
-from .._ops.constants import constant
 from .._ops.inputs import DataRange
 from .._ops.pooling import root, spatial_mean, with_mean
 from .._support import checks
@@ -20,8 +19,8 @@ _SMALLEST_FLOOR = 1e-6
 
 def measure_difference(y: Tensor, x: Tensor, exponent: Any, offset: float, floor: float) -> Tensor:
     """`P(y + offset) - P(x + offset)`, where `P' = u ** -exponent`. Below `floor`, P follows its tangent."""
-    if not isinstance(exponent, float):  # one a channel
-        exponent = (exponent if isinstance(exponent, Tensor) else constant(exponent, x))[:, None, None]
+    if isinstance(exponent, Tensor):
+        exponent = exponent.reshape(-1, 1, 1)
     y_above, x_above = y.clamp(min=floor - offset), x.clamp(min=floor - offset)
     below = (y - y_above) - (x - x_above)
     # Working from the ratio makes equal pixels differ by exactly 0.
@@ -45,12 +44,10 @@ def _box_cox(log: Tensor, power: Tensor | float) -> Tensor:
     return torch.addcmul(closed, series, log)
 
 
-def mean_errors(
-    y: Tensor, x: Tensor, weight: Tensor | None, exponent: Any, *, p: int, **law: float
-) -> Tensor:
+def mean_errors(y: Tensor, x: Tensor, mask: Tensor | None, exponent: Any, *, p: int, **law: float) -> Tensor:
     """Of each channel. This is what the kernels compute too."""
     difference = measure_difference(y, x, exponent, **law)
-    return spatial_mean(difference.abs() if p == 1 else difference.square(), weight)
+    return spatial_mean(difference.abs() if p == 1 else difference.square(), mask)
 
 
 class WeberDistance(Metric):
@@ -100,25 +97,15 @@ class WeberDistance(Metric):
         self.exponent = checks.one_or_each("exponent", exponent)
         self.p = int(checks.choice("p", p, (1, 2)))
         self.offset = checks.number("offset", offset, at_least=0)
-        self.channel_weights = None
-        if channel_weights is not None:
-            self.channel_weights = checks.one_or_each("channel_weights", channel_weights, at_least=0)
+        option = checks.with_defaults({})
+        self.channel_weights = option(checks.one_or_each, "channel_weights", channel_weights, at_least=0)
         self.learnable = checks.flag("learnable", learnable)
         if measure is not None and not callable(measure):
             raise TypeError(f"measure must be a function of a tensor; got {measure!r}")
         if measure is not None and self.exponent != 1:
             raise ValueError(f"measure replaces the power law, so leave exponent unset; got {exponent!r}")
         self.measure = measure
-        self._is_exact_at_zero = measure is None
-
-        counts = [
-            len(values) for values in (self.exponent, self.channel_weights) if isinstance(values, tuple)
-        ]
-        if len(set(counts)) > 1:
-            raise ValueError(
-                f"exponent and channel_weights must be equally long; got {counts[0]} and {counts[1]}"
-            )
-        self._channels = counts[0] if counts else None
+        self._derive()
         if learnable:
             self.weight_offsets = learned.offsets(self._channels or 1)
             if measure is None:
@@ -127,17 +114,24 @@ class WeberDistance(Metric):
                     raise ValueError(f"a learnable exponent must start between 0 and 4; got {exponent!r}")
                 self.exponent_offsets = learned.offsets(len(exponents))
 
-    @property
-    def _has_kernel(self) -> bool:  # type: ignore[override]
-        return self.learnable and self.measure is None
+    def _derive(self) -> None:
+        super()._derive()
+        self._has_kernel = self._is_exact_at_zero = self.measure is None
+        counts = [len(each) for each in (self.exponent, self.channel_weights) if isinstance(each, tuple)]
+        if len(set(counts)) > 1:
+            raise ValueError(
+                f"exponent and channel_weights must be equally long; got {counts[0]} and {counts[1]}"
+            )
+        self._channels = counts[0] if counts else None
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         law: dict[str, Any] = {"offset": self.offset, "floor": self._floor(), "p": self.p}
         if self.measure is not None:
-            means = spatial_mean(self._errors(prediction, target), weight)
+            means = spatial_mean(self._errors(prediction, target), mask)
         else:
             exponent = self._exponents(target)
-            means = kernel.mean_errors(mean_errors, prediction, target, weight, exponent, **law)
+            law["exponents"] = exponent if isinstance(exponent, Tensor) else self._constant(exponent, target)
+            means = kernel.mean_errors(mean_errors, prediction, target, mask, exponent, **law)
         total = (means * self._weights(target)).sum(-1)
         return total if self.p == 1 else root(total)
 
@@ -161,12 +155,12 @@ class WeberDistance(Metric):
 
     def _exponents(self, like: Tensor) -> Any:
         if not self.learnable:
-            return self.exponent
-        start, offsets = constant(self.exponent, like), self.exponent_offsets.to(like.dtype)
+            return self.exponent if isinstance(self.exponent, float) else self._constant(self.exponent, like)
+        start, offsets = self._constant(self.exponent, like), self.exponent_offsets.to(like.dtype)
         return learned.non_negative(start, offsets, _LARGEST_LEARNED_EXPONENT)
 
     def _weights(self, like: Tensor) -> Tensor:
-        start = constant(1.0 if self.channel_weights is None else self.channel_weights, like)
+        start = self._constant(1.0 if self.channel_weights is None else self.channel_weights, like)
         return learned.non_negative(start, self.weight_offsets.to(like.dtype)) if self.learnable else start
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
@@ -216,8 +210,8 @@ class WeberRatio(Metric):
         super().__init__(reduction=reduction, data_range=data_range)
         self.offset = checks.number("offset", offset, at_least=0)
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        return spatial_mean(self._ratio(prediction, target).square(), weight).sum(-1)
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
+        return spatial_mean(self._ratio(prediction, target).square(), mask).sum(-1)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return self._ratio(prediction, target).square().sum(-3)

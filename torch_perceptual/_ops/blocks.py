@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .constants import constant
-from .filters import convolve
 
 BLOCK, HOP, TILE = 16, 8, 32
 FLOOR = 1e-3  # of a magnitude, which keeps it smooth at 0
@@ -25,17 +24,34 @@ WAVES = tuple(
 
 
 def magnitudes(band: Tensor) -> Tensor:
-    """From `(*, 1, H, W)` to `(*, 128, rows, columns)`: each block's magnitude at each distinct frequency."""
+    """From `(*, H, W)`, return each block's distinct Fourier magnitudes, as `(*, rows, columns, 128)`."""
     height, width = band.shape[-2:]
-    waves, planes = constant(WAVES, band), F.pad(band, (HOP, HOP + -width % HOP, HOP, HOP + -height % HOP))
-    for kernels, stride in ((waves[:, :, None], (HOP, 1)), (waves[:, None, :], (1, HOP))):
-        planes = convolve(
-            planes.unsqueeze(-3).expand(*planes.shape[:-2], BLOCK, -1, -1), kernels, stride=stride
-        )
-    (cc, cs), (sc, ss) = (half.chunk(2, -3) for half in planes.squeeze(-5).chunk(2, -4))
-    # Each pair of frequencies makes two waves, which lean in opposite directions.
-    real, imaginary = torch.cat([cc - ss, cc + ss], -3), torch.cat([cs + sc, cs - sc], -3)
-    return (real.square() + imaginary.square() + FLOOR**2).sqrt().flatten(-4, -3)
+    rows, columns = -(-height // HOP) + 2, -(-width // HOP) + 2  # of cells; a block covers 2×2 of them
+    padded = F.pad(band, (HOP, HOP * (columns - 1) - width, HOP, HOP * (rows - 1) - height))
+    padded = padded.double() if band.is_cuda else padded  # in float32, cuDNN would round to TF32
+    waves = constant(WAVES, padded).view(BLOCK, 2, HOP).mT
+    across = _transformed(padded.reshape(-1, rows * HOP, columns, HOP), waves[:, :, None, :])
+    # Down the columns, the input is complex. Each pair of frequencies makes two waves of opposite slant.
+    cells = (
+        across.unflatten(1, (rows, HOP))
+        .unflatten(-1, (2, HOP))
+        .permute(0, 1, 3, 5, 4, 2)
+        .flatten(4)
+        .flatten(2, 3)
+    )
+    cos, sin = waves[..., None].chunk(2)
+    real = _transformed(cells, torch.cat([torch.cat([cos, -sin], 1), torch.cat([cos, sin], 1)]))
+    imaginary = _transformed(cells, torch.cat([torch.cat([sin, cos], 1), torch.cat([sin, -cos], 1)]))
+    powers = (real * real + imaginary * imaginary).to(band.dtype)
+    return (powers + FLOOR**2).sqrt().reshape(*band.shape[:-2], rows - 1, columns - 1, BLOCK * HOP)
+
+
+def _transformed(cells: Tensor, waves: Tensor) -> Tensor:
+    """Multiply the samples of every two neighbouring cells, which lie in the last dimension, by a matrix.
+
+    It is a convolution, because autocast would narrow the backward pass of `matmul`.
+    """
+    return F.conv2d(cells.movedim(-1, 1), waves).movedim(1, -1)
 
 
 def at_samples(values: Tensor, height: int, width: int) -> Tensor:
@@ -52,6 +68,5 @@ def repeating_part(plane: Tensor) -> Tensor:
     height, width = plane.shape[-2:]
     cells = F.pad(plane, (0, -width % TILE, 0, -height % TILE))
     cells = cells.unflatten(-2, (-1, TILE // HOP, HOP)).unflatten(-1, (-1, TILE // HOP, HOP))
-    return (
-        cells.mean((-5, -2), keepdim=True).expand_as(cells).flatten(-3).flatten(-4, -2)[..., :height, :width]
-    )
+    means = cells.mean(-5, keepdim=True).mean(-2, keepdim=True)
+    return means.expand_as(cells).flatten(-3).flatten(-4, -2)[..., :height, :width]

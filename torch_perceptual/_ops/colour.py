@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .constants import constant
 from .filters import Rows
-from .pooling import root
+from .transfer import SRGB_KNEE, SRGB_SLOPE, power, srgb_to_light
 
 LUMA = (0.298936021293775, 0.587043074451121, 0.114020904255103)
 YCBCR = (
@@ -23,11 +23,8 @@ WHITE = (0.95047, 1.0, 1.08883)
 _XYZ = ((0.412453, 0.357580, 0.180423), (0.212671, 0.715160, 0.072169), (0.019334, 0.119193, 0.950227))
 RELATIVE_XYZ = tuple(tuple(value / white for value in row) for row, white in zip(_XYZ, WHITE, strict=True))
 LAB = ((0.0, 116.0, 0.0), (500.0, -500.0, 0.0), (0.0, 200.0, -200.0))
-SRGB_KNEE, SRGB_SLOPE = 0.04045, 1 / 12.92
 LAB_KNEE, LAB_SLOPE = 0.008856, 7.787
 LUMINANCE, PQ_LUMINANCE = (0.2126, 0.7152, 0.0722), (0.2627, 0.6780, 0.0593)
-RESPONSE, DARKEST = 1 / 2.6, 0.005  # a power of luminance, and the cd/m² below which it follows its tangent
-_PQ_BLACK = 1e-7  # any signal below 7e-7 gives no light
 
 
 def as_rgb(image: Tensor) -> Tensor:
@@ -52,22 +49,6 @@ def luma(rgb: Tensor) -> Tensor:
 
 def ycbcr(rgb: Tensor) -> Tensor:
     return mix(YCBCR, rgb) + constant(YCBCR_OFFSETS, rgb)[:, None, None]
-
-
-def srgb_to_light(srgb: Tensor) -> Tensor:
-    curve = power((srgb.clamp(min=SRGB_KNEE) + 0.055) / 1.055, 2.4)
-    return torch.where(srgb > SRGB_KNEE, curve, SRGB_SLOPE * srgb)
-
-
-def pq_to_light(signal: Tensor) -> Tensor:
-    """SMPTE ST 2084, in cd/m². Above 1 it follows its tangent, since the formula has a pole near 2."""
-    m1, m2, c1, c3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2392 / 128
-    inside = signal.clamp(max=1)
-    # The standard's (E^(1/m2) − c1) / (c2 − c3 E^(1/m2)) loses two digits, unless written around E = 1.
-    fall = (inside.clamp(min=_PQ_BLACK).log() / m2).expm1()
-    ratio = (1 - c1 + fall) / (1 - c1 - c3 * fall)
-    slope_at_1 = (1 + c3) / (1 - c1) / (m1 * m2)
-    return 10_000 * (root(ratio, m1) + slope_at_1 * (signal - inside))
 
 
 def srgb_to_xyz(srgb: Tensor) -> Tensor:
@@ -102,8 +83,3 @@ class LabJacobian:
     def _to_xyz(self, light: Tensor) -> Tensor:
         xyz = mix(RELATIVE_XYZ, light)
         return xyz if self.blur is None else self.blur(xyz)
-
-
-def power(positive: Tensor, exponent: float) -> Tensor:
-    """`pow` rounds the last pixels of a row in another way than the others, so equal ones would differ."""
-    return (exponent * positive.log()).exp()

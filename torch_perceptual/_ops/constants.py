@@ -1,4 +1,4 @@
-"""Constants that live outside the modules, so casts and checkpoints never touch them."""
+"""Constants that are neither parameters nor buffers, so casts and checkpoints never touch them."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -8,24 +8,27 @@ from torch import Tensor
 
 from .modes import is_capturing, unobserved
 
-# Never evicted: entries are tiny, and a captured CUDA graph may hold their addresses.
-_cache: dict[Hashable, Tensor] = {}
+Cache = dict[Hashable, Tensor]
+
+_cache: Cache = {}  # of the package's fixed tables; a metric has its own for the values of its options
+_captured: dict[int, Tensor] = {}  # a CUDA graph holds their addresses, so they must outlive their cache
 
 
-def constant(values: Hashable, like: Tensor) -> Tensor:
-    """Nested tuples of numbers with the type and device of `like`, sent to each device only once."""
+def constant(values: Hashable, like: Tensor, cache: Cache | None = None) -> Tensor:
+    """Return nested tuples of numbers with the type and device of `like`, sent to each device only once."""
     if torch.compiler.is_compiling():
         return torch.tensor(_pinned(values), dtype=like.dtype, device=like.device)
-    fake_mode = getattr(like, "fake_mode", None)
+    fake_mode, cache = getattr(like, "fake_mode", None), _cache if cache is None else cache
     key = (values, like.dtype, like.device, fake_mode)
-    if (tensor := _cache.get(key)) is not None:
-        return tensor
+    tensor = cache.get(key)
     if fake_mode is None and is_capturing(like):
-        return _filled(values, like)
+        return _filled(values, like) if tensor is None else _captured.setdefault(id(tensor), tensor)
+    if tensor is not None:
+        return tensor
     # Made under inference mode or a transform, the tensor would be useless to later calls.
     with torch.inference_mode(False), torch._C._DisableFuncTorch(), fake_mode or unobserved():
         tensor = torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device)
-    return _cache.setdefault(key, tensor)
+    return cache.setdefault(key, tensor)
 
 
 def _filled(values: Any, like: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ def to_unit_range(image: Tensor, data_range: DataRange, dtype: torch.dtype) -> T
     return (image.to(dtype) - low if isinstance(data_range, tuple) else image.to(dtype)) / width
 
 
-def to_weight(mask: object, leading: tuple[int, ...], image: Tensor) -> Tensor:
+def checked_mask(mask: object, leading: tuple[int, ...], image: Tensor) -> Tensor:
     """The mask as weights `(*, 1, H, W)`. Negative ones become NaN, since raising would need a sync."""
     if not isinstance(mask, Tensor) or mask.is_complex():
         given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
@@ -131,13 +131,13 @@ def to_weight(mask: object, leading: tuple[int, ...], image: Tensor) -> Tensor:
         raise ValueError(f"mask must broadcast to (*, 1, H, W), here {shape}; got {tuple(mask.shape)}")
     if mask.device != image.device:
         raise ValueError(f"mask must be on the images' device, {image.device}; got {mask.device}")
-    weight = mask.to(image.dtype)
+    weights = mask.to(image.dtype)
     if mask.dtype != torch.bool:
-        weight = weight.masked_fill(weight < 0, torch.nan)
-    return weight.expand(*mask.shape[:-3], *shape[-3:])
+        weights = weights.masked_fill(weights < 0, torch.nan)
+    return weights.expand(*mask.shape[:-3], *shape[-3:])
 
 
-def hide_unweighted(prediction: Tensor, target: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    hidden = weight == 0
+def hide_masked(prediction: Tensor, target: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    hidden = mask == 0
     target = torch.where(hidden & ~target.isfinite(), 0.0, target)
     return torch.where(hidden, target, prediction), target

@@ -24,10 +24,6 @@ def is_transformed() -> bool:
     )
 
 
-def is_eager() -> bool:
-    return not (torch.compiler.is_compiling() or is_transformed())
-
-
 def needs_gradient(*values: object) -> bool:
     for value in values:
         if isinstance(value, Tensor) and value.requires_grad:
@@ -42,7 +38,9 @@ def is_capturing(like: Tensor) -> bool:
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may look at the values, unlike those of traced, captured, `meta` and fake tensors."""
-    if not is_eager() or tensor.is_meta or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE):
+    if torch.compiler.is_compiling() or is_transformed():
+        return False
+    if tensor.is_meta or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE):
         return False
     return not (is_fake(tensor) or is_capturing(tensor))
 

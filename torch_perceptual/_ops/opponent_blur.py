@@ -6,7 +6,6 @@ import numpy as np
 from torch import Tensor
 
 from .colour import WHITE, mix
-from .constants import constant
 from .filters import Rows, convolve, mirror
 
 _OPPONENT = (
@@ -39,9 +38,8 @@ def _mixing_matrices() -> tuple[Rows, Rows]:
 _SPLIT, _MERGE = _mixing_matrices()
 
 
-def opponent_blur(xyz: Tensor, gaussians: Rows) -> Tensor:
+def opponent_blur(xyz: Tensor, taps: Tensor) -> Tensor:
     """Blur relative XYZ as the eye does, colour more than lightness, with the `gaussian_taps`."""
-    taps = constant(gaussians, xyz)
     planes = mix(_SPLIT, mirror(xyz, taps.shape[1] // 2))
     return mix(_MERGE, convolve(convolve(planes, taps[:, :, None]), taps[:, None, :]))
 

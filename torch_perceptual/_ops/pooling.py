@@ -26,11 +26,11 @@ def power_mean(values: Tensor, shares: Tensor, exponent: float) -> Tensor:
     return largest * root((shares * powers).sum(-1), exponent)
 
 
-def spatial_mean(values: Tensor, weight: Tensor | None) -> Tensor:
+def spatial_mean(values: Tensor, mask: Tensor | None) -> Tensor:
     """`(*, C, H, W)` to `(*, C)`. Weights that are all zero give 0."""
-    if weight is None:
+    if mask is None:
         return values.sum(_PIXELS) / (values.shape[-2] * values.shape[-1])
-    return divide_or_zero((values * weight).sum(_PIXELS), weight.sum(_PIXELS))
+    return divide_or_zero((values * mask).sum(_PIXELS), mask.sum(_PIXELS))
 
 
 def with_mean(errors: Tensor, mean: Tensor) -> Tensor:

@@ -9,23 +9,26 @@ from .filters import as_planes, convolve, mirror
 
 TAPS = (0.05, 0.25, 0.4, 0.25, 0.05)
 _BLUR = tuple(tuple(a * b for a in TAPS) for b in TAPS)
-_EVEN, _ODD = (0.1, 0.8, 0.1), (0.0, 0.5, 0.5)
-_SPREAD = tuple(
-    tuple(tuple(a * b for b in across) for a in down) for down in (_EVEN, _ODD) for across in (_EVEN, _ODD)
-)
+# Repeating each sample and filtering with these taps equals inserting zeros and filtering with twice TAPS.
+_SMOOTH = tuple(tuple(a * b for a in (0.1, 0.4, 0.4, 0.1)) for b in (0.1, 0.4, 0.4, 0.1))
 
 
 def laplacian_pyramid(image: Tensor, levels: int) -> list[Tensor]:
-    """`levels - 1` bands from fine to coarse, then the low-pass residual."""
-    image, bands = as_planes(image).reshape(image.shape), []
+    """Return `levels - 1` bands from fine to coarse, then the low-pass residual."""
+    planes, bands = as_planes(image), []
     for _ in range(levels - 1):
-        if image.shape[-2:] == (1, 1):  # its band is exactly 0; a root would blow up the filters' rounding
-            bands.append(image - image)
-            continue
-        coarse = reduce(image)
-        bands.append(image - expand(coarse, *image.shape[-2:]))
-        image = coarse
-    return [*bands, image]
+        coarse = reduce(planes)
+        # The band of one sample is exactly 0. A root would blow up the filters' rounding.
+        bands.append(planes - (planes if planes.shape[-2:] == (1, 1) else expand(coarse, *planes.shape[-2:])))
+        planes = coarse
+    return [band.reshape(image.shape[:-2] + band.shape[-2:]) for band in (*bands, planes)]
+
+
+def gaussian_pyramid(image: Tensor, levels: int) -> list[Tensor]:
+    pyramid = [image]
+    for _ in range(levels - 1):
+        pyramid.append(reduce(pyramid[-1]))
+    return pyramid
 
 
 def reduce(fine: Tensor) -> Tensor:
@@ -34,16 +37,15 @@ def reduce(fine: Tensor) -> Tensor:
 
 
 def expand(coarse: Tensor, height: int, width: int) -> Tensor:
-    """Continue by the edge value, and interpolate: even samples from three coarse ones, odd ones from two."""
-    if coarse.numel() == 0:  # `pixel_shuffle` cannot take an empty batch backward
-        return coarse[..., :1, :1].expand(*coarse.shape[:-2], height, width)
-    extended = mirror(coarse, 1).unsqueeze(-3).expand(*coarse.shape[:-2], 4, -1, -1)
-    kinds = convolve(extended, constant(_SPREAD, coarse))
-    fine = F.pixel_shuffle(as_planes(kinds), 2)[..., :height, :width]
-    return fine.reshape(*coarse.shape[:-2], height, width)
+    """Interpolate `(1, planes, h, w)` to the finer size, continuing it by its edge values."""
+    if coarse.numel() == 0:  # `interpolate` cannot take an empty batch
+        return coarse[..., :1, :1].expand(-1, -1, height, width)
+    repeated = F.interpolate(coarse, scale_factor=2.0)
+    extended = F.pad(repeated, (1, 2 - width % 2, 1, 2 - height % 2), "replicate")
+    return convolve(extended, constant(_SMOOTH, coarse))
 
 
 def enlarge(values: Tensor, level: int, height: int, width: int) -> Tensor:
-    """From a level to the image's size, by repeating samples."""
+    """Bring a level to the image's size, by repeating samples."""
     rows, columns = (torch.arange(size, device=values.device) // 2**level for size in (height, width))
     return values.index_select(-2, rows).index_select(-1, columns)

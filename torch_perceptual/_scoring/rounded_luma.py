@@ -15,7 +15,7 @@ class _OnRoundedLuma(Metric):
         super().__init__(reduction="none")
         self.metric, self._looks_for_mistakes = metric, False
 
-    def score_images(self, prediction: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
+    def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         return self.metric(_rounded_luma(prediction), _rounded_luma(target))
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:

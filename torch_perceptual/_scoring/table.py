@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._compat import fingerprinted_options
 from .._files.pairs import Pair
 from .._files.provenance import Provenance
 from .._files.score_file import Row, ScoreFile, identity
@@ -82,7 +83,7 @@ def _fingerprint(metric: Any) -> str:
             weights = {name: tensor.tolist() for name, tensor in value.state_dict().items()}
             return (
                 type(value).__name__,
-                described(list(value._options().values())),
+                described(fingerprinted_options(value)),
                 described(list(value.children())),
                 weights,
             )

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -66,3 +66,13 @@ def one_or_each(name: str, values: Any, count: int | None = None, **bounds: floa
     """One number for all, or a tuple with one for each."""
     values = values.tolist() if hasattr(values, "tolist") else values
     return numbers(name, values, (count,) if isinstance(values, (list, tuple)) else (), **bounds)
+
+
+def with_defaults(defaults: Mapping[str, Any]) -> Callable[..., Any]:
+    """Return `option(check, name, given, ...)`, which checks the given value, or the default for `None`."""
+
+    def option(check: Callable[..., Any], name: str, given: Any, *arguments: Any, **bounds: float) -> Any:
+        value = defaults.get(name) if given is None else given
+        return None if value is None else check(name, value, *arguments, **bounds)
+
+    return option

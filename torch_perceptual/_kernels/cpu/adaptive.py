@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..._ops import colour
+from ..._ops import colour, transfer
 from ..layout import FLAT_ENERGY, INTENSITY, SHIFT
 from . import threads
 from .compiling import Array, add_up, array, jit, jit_sum, kernel
@@ -170,12 +170,12 @@ def _slopes(image: Array, i: int, decoding: Array, compression: Array, light: Ar
         values, slopes, out = image[c, i], decoding[c], light[c]
         for j in range(len(out)):
             value = values[j]
-            is_curved = value > f32(colour.SRGB_KNEE)
+            is_curved = value > f32(transfer.SRGB_KNEE)
             base = ((value if is_curved else f32(1)) + f32(0.055)) * f32(1 / 1.055)
             root = _inverse_root(base, 5)
             power = (base * root) * (base * root) * root
-            out[j] = power * base if is_curved else value * f32(colour.SRGB_SLOPE)
-            slopes[j] = power * f32(2.4 / 1.055) if is_curved else f32(colour.SRGB_SLOPE)
+            out[j] = power * base if is_curved else value * f32(transfer.SRGB_SLOPE)
+            slopes[j] = power * f32(2.4 / 1.055) if is_curved else f32(transfer.SRGB_SLOPE)
     _mix(_XYZ, light, compression)
     for c in range(3):
         out = compression[c]

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from ..._ops.colour import DARKEST, LUMINANCE, RESPONSE, SRGB_KNEE, SRGB_SLOPE
+from ..._ops.colour import LUMINANCE
+from ..._ops.transfer import DARKEST, RESPONSE, SRGB_KNEE, SRGB_SLOPE
 from . import threads
 from .compiling import Array, array, jit, kernel
 from .elementary import exp2, f32, log2

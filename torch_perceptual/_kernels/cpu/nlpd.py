@@ -4,7 +4,6 @@ The forward pass keeps the gradient of each level's mean square to the predictio
 backward pass scales those and takes them through the pyramid's adjoint.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._ops.colour import LUMA, YCBCR, YCBCR_OFFSETS
-from ..layout import POOLING_SLOPES, TINY, level_sizes
+from ..layout import POOLING_SLOPES, TINY, Comparison, Synthesis, level_sizes
 from . import threads
 from .compiling import Array, array, jit, jit_sum, kernel
 from .pyramid import ADJOINT, ANALYSIS, level_rows, scratch_size
@@ -32,56 +31,37 @@ _MIXES = {
 }
 
 
-def forward(
-    outputs: tuple[Tensor, ...],
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    sigmas: Tensor,
-    neighbors: Tensor,
-    chroma_weights: Tensor,
-    level_weights: Tensor,
-    color: str,
-    shared: bool,
-    contrast: float,
-    exponent: float,
-    in_use: int,
-    keeps: bool,
-    learns: int,
-    bands: Array = _NO_BANDS,
-) -> None:
+def forward(outputs: tuple[Tensor, ...], call: Comparison, bands: Array = _NO_BANDS) -> None:
     """`bands` gets as many of the finest bands of both images' first plane as it has room for."""
-    scores, scales, kept, slopes = outputs
-    (count, levels, planes), (channels, height, width) = scales.shape, prediction.shape[1:]
+    scores, scales, kept, slopes, _ = outputs
+    (count, levels, planes), (channels, height, width) = scales.shape, call.prediction.shape[1:]
     layout, phases = plan(count, planes, height, width, levels)
     # Each part has sums of its own, so that the order of the threads cannot change a bit.
-    sums = np.zeros((layout[0, 3], count, levels, planes, 1 + max(learns - POOLING_SLOPES, 0)))
+    sums = np.zeros((layout[0, 3], count, levels, planes, 1 + max(call.learns - POOLING_SLOPES, 0)))
     work = partial(
         _compare,
-        (array(prediction, count, channels, -1), array(target, -1, channels, height * width)),
-        array(shares, -1, layout[-1, 2]),
-        _MIXES[color],
+        (array(call.prediction, count, channels, -1), array(call.target, -1, channels, height * width)),
+        array(call.shares, -1, layout[-1, 2]),
+        _MIXES[call.color],
         layout,
-        sigmas.numpy(),
-        array(neighbors, levels, 25),
-        (shared, np.float32(contrast)),
+        call.sigmas.numpy(),
+        array(call.neighbors, levels, 25),
+        (call.shared, np.float32(call.contrast)),
         kept.numpy(),
         bands,
         sums,
     )
     size = (4 * _STRIP + 48) * (width + 4) + 3 * _RUN + 128 + scratch_size(_STRIP + 8, width)
     _run(work, phases, (count, 2 * planes, layout[-1, 2] - height * width), size)
-    weights = chroma_weights.numpy(), level_weights.numpy()
-    _pool(sums, *weights, color == "ycbcr", exponent, scores.numpy(), scales.numpy(), slopes.numpy())
+    pooling = call.chroma_weights.numpy(), call.level_weights.numpy(), call.color == "ycbcr", call.exponent
+    _pool(sums, *pooling, scores.numpy(), scales.numpy(), slopes.numpy())
 
 
-def backward(
-    gradient: Tensor, upstream: Tensor, scales: Tensor, kept: Tensor, shape: Sequence[int], color: str
-) -> None:
-    (count, levels, planes), (channels, height, width) = scales.shape, shape
+def backward(gradient: Tensor, call: Synthesis) -> None:
+    (count, levels, planes), (channels, height, width) = call.scales.shape, gradient.shape[1:]
     layout, phases = plan(count, planes, height, width, levels)
-    out = array(gradient, count, channels, -1)
-    work = partial(_synthesize, upstream.numpy(), scales.numpy(), kept.numpy(), _MIXES[color], layout, out)
+    kept = call.upstream.numpy(), call.scales.numpy(), call.kept.numpy()
+    work = partial(_synthesize, *kept, _MIXES[call.color], layout, array(gradient, count, channels, -1))
     size = 3 * _STRIP * width + scratch_size(_STRIP, width)
     _run(work, phases[::-1], (count, planes, layout[-1, 2] - height * width), size)
 

@@ -1,12 +1,12 @@
 """TextureNLPD on a CPU. NLPD's kernel hands over the luma's bands, and takes back their gradient."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..._ops.blocks import BLOCK, HOP, TILE
+from ..layout import BANDS, GRID, MSE, NLPD, Comparison, Synthesis
 from . import lanes, nlpd, threads
 from .blocks import copy_rows, texture
 from .compiling import Array, array, jit, jit_sum, kernel
@@ -14,92 +14,54 @@ from .lanes import load, store
 
 f32 = np.float32
 _PART_ROWS, _TASK_PIXELS = 8 * TILE, 2**14
-_MSE, _GRID, _BANDS = range(3)  # the order of the terms
 
 
-def forward(
-    outputs: tuple[Tensor, ...],
-    term_weights: Tensor,
-    band_sigmas: Tensor,
-    power: int,
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    *others: Any,
-) -> None:
-    (count, channels, height, width), depth = prediction.shape, len(band_sigmas)
-    scores, scales, kept, _, slopes = (output.numpy() for output in outputs)
-    layout, weights = (
-        nlpd.plan(count, scales.shape[2], height, width, scales.shape[1])[0],
-        term_weights.numpy(),
-    )
+def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
+    (count, channels, height, width), depth = call.prediction.shape, len(call.band_sigmas)
+    scores, scales, kept, slopes, results = (output.numpy() for output in outputs)
+    layout = nlpd.plan(count, scales.shape[2], height, width, scales.shape[1])[0]
     bands = np.empty((count, 2, layout[depth, 2]), f32)
-    nlpd.forward(outputs[:4], prediction, target, shares, *others, bands=bands)  # type: ignore[misc]
+    nlpd.forward(outputs, call, bands)
 
-    pulls = np.empty((count, layout[depth, 2] if kept.size else 0), f32)
+    pulls = np.empty((count, layout[depth, 2] if call.keeps else 0), f32)
     folds = np.empty((count, -(-height // TILE) * HOP, width), f32)
     # Each part has sums of its own, so that the order of the threads cannot change a bit.
-    sums = np.zeros((-(-height // _PART_ROWS), count, slopes.shape[1]))
-    tasks = [
-        (*images, part)
-        for images in threads.groups(count, height * width, _TASK_PIXELS)
-        for part in range(len(sums))
-    ]
-    images = array(prediction, count, channels, -1), array(target, -1, channels, height * width)
-    work = partial(
-        _compare,
-        images,
-        array(shares, -1, layout[-1, 2]),
-        bands,
-        layout,
-        band_sigmas.numpy(),
-        power,
-        pulls,
-        folds,
-        sums,
-    )
+    sums = np.zeros((-(-height // _PART_ROWS), *results.shape))
+    groups = threads.groups(count, height * width, _TASK_PIXELS)
+    tasks = [(*images, part) for images in groups for part in range(len(sums))]
+    images = array(call.prediction, count, channels, -1), array(call.target, -1, channels, height * width)
+    inputs = images, array(call.shares, -1, layout[-1, 2]), bands, layout, call.band_sigmas.numpy()
+    work = partial(_compare, *inputs, call.block_power, pulls, folds, sums)
     threads.run(work, tasks, lambda: (np.empty((7, BLOCK * (width + 2 * TILE)), f32),))
 
     with np.errstate(all="ignore"):
-        totals = sums.sum(0)
-        terms = totals[:, : len(weights)]
-        degrees = np.array([1, 2, *[power] * depth])
+        totals, weights = sums.sum(0), array(call.term_weights, -1, BANDS + depth)
+        terms, degrees = totals[:, : BANDS + depth], np.array([1, 1, 2, *[call.block_power] * depth])
+        terms[:, NLPD] = scores
         terms **= 1 / degrees
         of_squares = weights / (degrees * terms ** (degrees - 1))
         of_squares[terms == 0] = 0
-        totals[:, len(weights) :] *= of_squares[:, _BANDS:]
-        scores += (terms * weights).sum(1)
-        slopes[:] = totals
-        if kept.size:
-            threads.run(
-                partial(_combine, kept, scales, pulls, folds, of_squares.astype(f32), layout, depth),
-                tasks,
-                tuple,
-            )
-            scales[:, :depth, 0] = 1
+        totals[:, BANDS + depth :] *= of_squares[:, BANDS:]
+        scores[:], results[:] = (terms * weights).sum(1), totals
+        scales *= weights[:, NLPD, None, None]
+        slopes *= weights[:, NLPD, None, None]
+    if call.keeps:
+        work = partial(_combine, kept, scales, pulls, folds, of_squares.astype(f32), layout, depth)
+        threads.run(work, tasks, tuple)
+        scales[:, :depth, 0] = 1
 
 
-def backward(
-    gradient: Tensor,
-    upstream: Tensor,
-    scales: Tensor,
-    kept: Tensor,
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    term_weights: Tensor,
-    color: str,
-) -> None:
-    nlpd.backward(gradient, upstream, scales, kept, prediction.shape[1:], color)
-    count, channels, height, width = prediction.shape
-    images = (array(image, -1, channels, height * width) for image in (gradient, prediction, target))
-    work = partial(
-        _add_errors, *images, array(shares, -1, height * width), upstream.numpy(), term_weights.numpy()[_MSE]
+def backward(gradient: Tensor, call: Synthesis) -> None:
+    nlpd.backward(gradient, call)
+    count, channels, height, width = gradient.shape
+    images = (
+        array(image, -1, channels, height * width) for image in (gradient, call.prediction, call.target)
     )
+    upstream = call.upstream.numpy() * call.term_weights.numpy()[..., MSE]
+    work = partial(_add_errors, *images, array(call.shares, -1, height * width), upstream)
     groups, step = threads.groups(count, height * width, 4 * _TASK_PIXELS), _PART_ROWS * width
-    threads.run(
-        work, [(*images, at, at + step) for images in groups for at in range(0, height * width, step)], tuple
-    )
+    tasks = [(*images, at, at + step) for images in groups for at in range(0, height * width, step)]
+    threads.run(work, tasks, tuple)
 
 
 @kernel
@@ -127,11 +89,11 @@ def _compare(
             share = shares[n % len(shares), start:] if len(shares) else sigmas[:0]
             planes = bands[n, 0, start:], bands[n, 1, start:], share
             if level == 0:
-                totals[_MSE] = _squared_error(
+                totals[MSE] = _squared_error(
                     images[0][n], images[1][n % len(images[1])], share, size[1], rows
                 )
-                totals[_GRID] = _grid(planes, size, rows, folds[n], scratch)
-            totals[_BANDS + level], totals[_BANDS + len(sigmas) + level] = texture(
+                totals[GRID] = _grid(planes, size, rows, folds[n], scratch)
+            totals[BANDS + level], totals[BANDS + len(sigmas) + level] = texture(
                 planes, size, rows, sigmas[level], power, pulls[n, start:], scratch
             )
 
@@ -201,8 +163,8 @@ def _combine(
     for n in range(first_image, last_image):
         for level in range(depth):
             height, width, start = layout[level, 0], layout[level, 1], layout[level, 2]
-            own, of_texture = scales[n, level, 0], of_squares[n, _BANDS + level]
-            of_grid = f32(0) if level else of_squares[n, _GRID]
+            own, of_texture = scales[n, level, 0], of_squares[n, BANDS + level]
+            of_grid = f32(0) if level else of_squares[n, GRID]
             for i in range(part * _PART_ROWS >> level, min((part + 1) * _PART_ROWS >> level, height)):
                 out, pull, fold = (
                     kept[n, 0, start + i * width :],
@@ -220,7 +182,6 @@ def _add_errors(
     targets: Array,
     shares: Array,
     upstream: Array,
-    weight: f32,
     first_image: int,
     last_image: int,
     start: int,
@@ -231,7 +192,7 @@ def _add_errors(
     for n in range(first_image, last_image):
         share, scale = (
             shares[n % len(shares), start:] if len(shares) else upstream[:0],
-            f32(2 / channels) * weight * upstream[n],
+            f32(2 / channels) * upstream[n],
         )
         for c in range(channels):
             out, y, x = (

@@ -1,4 +1,4 @@
-"""The Weber distance with learned exponents on a CPU: value and both gradients in one pass."""
+"""The Weber distance on a CPU: value and both gradients in one pass."""
 
 from functools import partial
 

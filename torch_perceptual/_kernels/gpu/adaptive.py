@@ -8,10 +8,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._ops import colour
+from ..._ops import colour, transfer
 from ..layout import FLAT_ENERGY
 from .launching import (
     LANES,
+    constexpr_rows,
     kernel,
     launch,
     locate,
@@ -25,8 +26,8 @@ from .launching import (
     total,
 )
 
-_XYZ, _LAB = tl.constexpr(colour.RELATIVE_XYZ), tl.constexpr(colour.LAB)
-_SRGB_KNEE, _SRGB_SLOPE = tl.constexpr(colour.SRGB_KNEE), tl.constexpr(colour.SRGB_SLOPE)
+_XYZ, _LAB = constexpr_rows(colour.RELATIVE_XYZ), constexpr_rows(colour.LAB)
+_SRGB_KNEE, _SRGB_SLOPE = tl.constexpr(transfer.SRGB_KNEE), tl.constexpr(transfer.SRGB_SLOPE)
 _LAB_KNEE, _LAB_SLOPE = tl.constexpr(colour.LAB_KNEE), tl.constexpr(colour.LAB_SLOPE)
 _FLAT_ENERGY = tl.constexpr(FLAT_ENERGY)
 

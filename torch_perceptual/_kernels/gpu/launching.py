@@ -6,18 +6,22 @@ it 32.
 """
 
 import inspect
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.runtime import driver
 
 # With four warps, a thread has four samples of one column, and works out its place once for them all.
 _ROWS, _COLUMNS = 16, 32
 ROWS, COLUMNS, LANES = tl.constexpr(_ROWS), tl.constexpr(_COLUMNS), tl.constexpr(_ROWS * _COLUMNS)
 _AS_IT_IS = nullcontext()
+# The releases whose source was read for the way in which `launch` calls a compiled kernel.
+_IS_KNOWN_TRITON = (3, 5) <= tuple(map(int, triton.__version__.split(".")[:2])) <= (3, 9)
+_shortcuts: dict[tuple[int, int], Any] = {}  # by kernel and device
 
 
 def kernel(function: Any) -> Any:
@@ -32,9 +36,35 @@ def on_device(tensor: Tensor) -> Any:
 
 
 def launch(function: Any, programs: int, *arguments: Any) -> None:
-    """On the first axis of the grid, the only one that takes over 65,535 programs."""
+    """Launch on the first axis of the grid, the only one that takes over 65,535 programs.
+
+    Triton spends most of a launch on finding the variant that suits the arguments. Our kernels have only
+    one, so later launches go straight to it, as those of `torch.compile` do.
+    """
+    key = id(function), arguments[0].get_device()
+    if shortcut := _shortcuts.get(key):
+        run, current_stream, handles, _ = shortcut
+        return run(programs, 1, 1, current_stream(key[1]), *handles, *arguments)
     # Only where `tl.fma` asks for it may the compiler fuse, so it cannot round the two images differently.
-    function.run(*arguments, grid=(programs,), warmup=False, num_warps=4, enable_fp_fusion=False)
+    compiled = function.run(*arguments, grid=(programs,), warmup=False, num_warps=4, enable_fp_fusion=False)
+    if key not in _shortcuts:
+        _shortcuts[key] = _shortcut(compiled, key[1], arguments)
+
+
+def _shortcut(compiled: Any, device: int, arguments: tuple[Any, ...]) -> Any:
+    """Return `None` if Triton's internals are not as expected. The ordinary launch then stays."""
+    with suppress(AttributeError, TypeError):
+        if _IS_KNOWN_TRITON:
+            handles = compiled.function, compiled.packed_metadata, None, None, None  # no profiler's hooks
+            # With no programs, the launcher checks its arguments and starts nothing.
+            compiled.run(0, 1, 1, driver.active.get_current_stream(device), *handles, *arguments)
+            return compiled.run, driver.active.get_current_stream, handles, compiled  # it owns the code
+    return None
+
+
+def constexpr_rows(matrix: tuple[tuple[float, ...], ...]) -> Any:
+    """Before 3.8, Triton cannot compile a global tuple that holds plain floats."""
+    return tl.constexpr(tuple(tuple(map(tl.constexpr, row)) for row in matrix))
 
 
 def tiles(height: int, width: int) -> int:

@@ -1,13 +1,12 @@
 """NLPD on a GPU. Only the pyramid and its adjoint need a launch a level."""
 
-from collections.abc import Sequence
-
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from .. import layout
+from ..layout import Comparison, Synthesis
 from . import pyramid
 from .launching import (
     LANES,
@@ -27,61 +26,38 @@ from .pyramid import locate_in_levels
 _LEVELS, _TINY = tl.constexpr(layout.MOST_GPU_LEVELS), tl.constexpr(layout.TINY)
 
 
-def forward(
-    outputs: tuple[Tensor, ...],
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    sigmas: Tensor,
-    neighbors: Tensor,
-    chroma_weights: Tensor,
-    level_weights: Tensor,
-    color: str,
-    shared: bool,
-    contrast: float,
-    exponent: float,
-    in_use: int,
-    keeps: bool,
-    learns: int,
-) -> Tensor:
+def forward(outputs: tuple[Tensor, ...], call: Comparison) -> Tensor:
     """Keeps the score's gradient to the prediction's bands, and returns both images' bands."""
-    scores, scales, kept, slopes = outputs
-    (count, levels, planes), (height, width) = scales.shape, prediction.shape[2:]
+    scores, scales, kept, slopes, _ = outputs
+    (count, levels, planes), (_, _, height, width) = scales.shape, call.prediction.shape
     _, starts, counts = pyramid.layout(height, width, levels)
-    terms, tiles = 1 + max(learns - layout.POOLING_SLOPES, 0), sum(counts[:-1])
+    terms, tiles = 1 + max(call.learns - layout.POOLING_SLOPES, 0), sum(counts[:-1])
     programs, shape = count * planes * tiles, (height, width, starts[-1], tiles)
-    with on_device(prediction):
-        bands, sums = (
-            pyramid.analyse(prediction, target, planes, levels, color),
-            prediction.new_empty(programs, terms),
-        )
-        direct, pulls = (kept, torch.empty_like(kept)) if keeps else (sums, sums)
-        images = count, target.shape[0], planes, *or_unused(shares, sums)
-        form = sigmas, neighbors, in_use, int(shared), contrast, int(keeps), terms
+    with on_device(scores):
+        bands = pyramid.analyse(call.prediction, call.target, planes, levels, call.color)
+        sums, neighbors = scores.new_empty(programs, terms), (call.neighbors, call.in_use)
+        direct, pulls = (kept, torch.empty_like(kept)) if call.keeps else (sums, sums)
+        images = count, call.target.shape[0], planes, *or_unused(call.shares, sums)
+        form = call.sigmas, *neighbors, int(call.shared), call.contrast, int(call.keeps), terms
         launch(_compare, programs, sums, direct, pulls, bands, *images, *form, *shape)
-        pooling = chroma_weights, level_weights, int(color == "ycbcr"), exponent, planes, levels, terms
-        launch(
-            _pool,
-            count * terms,
-            scores,
-            scales,
-            slopes if learns else sums,
-            sums,
-            *pooling,
-            height,
-            width,
-            tiles,
-        )
-        if keeps:
-            launch(_spread, programs, kept, pulls, bands, scales, neighbors, in_use, planes, levels, *shape)
+        results = scores, scales, slopes if call.learns else sums, sums, *rows_of(call.term_weights, sums)
+        pooling = call.chroma_weights, call.level_weights, int(call.color == "ycbcr"), call.exponent
+        launch(_pool, count * terms, *results, *pooling, planes, levels, terms, height, width, tiles)
+        if call.keeps:
+            launch(_spread, programs, kept, pulls, bands, scales, *neighbors, planes, levels, *shape)
     return bands
 
 
-def backward(
-    gradient: Tensor, upstream: Tensor, scales: Tensor, kept: Tensor, shape: Sequence[int], color: str
-) -> None:
-    with on_device(kept):
-        pyramid.synthesize(gradient, upstream, kept, scales.shape[1], color)
+def backward(gradient: Tensor, call: Synthesis) -> None:
+    with on_device(gradient):
+        pyramid.synthesize(gradient, call.upstream, call.kept, call.scales.shape[1], call.color)
+
+
+def rows_of(term_weights: Tensor | None, unused: Tensor) -> tuple[Tensor, int]:
+    """Return a pointer, and the step from one image's weights to the next. It is -1 without weights."""
+    if term_weights is None:
+        return unused, -1
+    return term_weights, term_weights.shape[1] if term_weights.dim() == 2 else 0
 
 
 @kernel
@@ -166,6 +142,8 @@ def _pool(
     scales: tl.tensor,
     slopes: tl.tensor,
     sums: tl.tensor,
+    term_weights: tl.tensor,
+    step: tl.int32,
     chroma_weights: tl.tensor,
     level_weights: tl.tensor,
     has_chroma: tl.int32,
@@ -206,7 +184,8 @@ def _pool(
     mean = tl.sum(weights * powers) / all_weights
     score = largest * _power(mean, 1 / exponent)
     parts = powers * score / tl.maximum(mean, _TINY)  # r^β score^(1-β)
-    of_squares = weights / all_weights * parts / tl.maximum(2 * squares, _TINY)
+    factor = tl.load(term_weights + offset(image, step), step >= 0, other=1.0)  # NLPD's weight as a term
+    of_squares = factor * weights / all_weights * parts / tl.maximum(2 * squares, _TINY)
     row = offset(image, levels) + lane
     if term > 0:
         tl.store(slopes + row * (terms + 1) + 1 + term, of_squares * own, is_level)
@@ -219,7 +198,9 @@ def _pool(
                 is_level,
             )
         if terms > 1:
-            tl.store(slopes + row * (terms + 1), (parts - score) / (exponent * all_weights), is_level)
+            tl.store(
+                slopes + row * (terms + 1), factor * (parts - score) / (exponent * all_weights), is_level
+            )
             tl.store(slopes + row * (terms + 1) + 1, of_squares * 2 * chroma * others, is_level)
 
 

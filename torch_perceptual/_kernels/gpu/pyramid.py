@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ..._ops import colour, pyramid
 from ..layout import level_sizes
-from .launching import kernel, launch, locate, offset, place, put, sample, tile_count, tiles
+from .launching import constexpr_rows, kernel, launch, locate, offset, place, put, sample, tile_count, tiles
 
 _COLORS = {"channels": 0, "luma": 1, "ycbcr": 2}
 _FAR, _NEAR, _CENTRE = (tl.constexpr(tap) for tap in pyramid.TAPS[:3])
-_YCBCR = tl.constexpr(colour.YCBCR)
+_YCBCR = constexpr_rows(colour.YCBCR)
 
 
 class Layout(NamedTuple):

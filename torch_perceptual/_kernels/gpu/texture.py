@@ -5,14 +5,15 @@ Here each cosine is followed by its sine. Blocks overlap, so their gradients go 
 parity of row and column.
 """
 
-from typing import Any
+from functools import lru_cache
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from ..._ops import blocks
-from ..._ops.constants import constant
+from .. import layout
+from ..layout import Comparison, Synthesis
 from . import nlpd, pyramid
 from .launching import (
     LANES,
@@ -33,82 +34,53 @@ from .pyramid import locate_in_levels
 _BLOCK, _HOP, _TILE, _FLOOR = map(tl.constexpr, (blocks.BLOCK, blocks.HOP, blocks.TILE, blocks.FLOOR))
 _GROUP, _FREQUENCIES = tl.constexpr(4), tl.constexpr(blocks.BLOCK**2 // 2)
 _EACH = tl.constexpr(blocks.TILE // blocks.HOP)
-_TABLE = (
-    *(blocks.WAVES[k // 2 + k % 2 * blocks.HOP] for k in range(blocks.BLOCK)),
-    tuple(w * w for w in blocks.WINDOW),
-)
+_MSE, _GRID, _BANDS = map(tl.constexpr, (layout.MSE, layout.GRID, layout.BANDS))
 
 
-def forward(
-    outputs: tuple[Tensor, ...],
-    term_weights: Tensor,
-    band_sigmas: Tensor,
-    power: int,
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    *others: Any,
-) -> None:
-    scores, scales, kept, _, slopes = outputs
-    (count, channels, height, width), (_, levels, planes), depth = (
-        prediction.shape,
-        scales.shape,
-        band_sigmas.shape[0],
+def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
+    (scores, scales, kept, _, results), depth = outputs, call.band_sigmas.shape[0]
+    (count, channels, height, width), (_, levels, planes) = call.prediction.shape, scales.shape
+    (_, starts, counts), new = pyramid.layout(height, width, levels), scores.new_empty
+    bands, groups = nlpd.forward(outputs, call), _groups(height, width, depth)
+    cells = -(-height // blocks.TILE) * blocks.HOP, -(-width // blocks.TILE) * blocks.HOP
+    cell_tiles, of_squares = tiles(*cells), new(count, layout.BANDS + depth)
+    of_blocks, of_cells, folds = new(count, groups, 2), new(count, cell_tiles, 2), new(count, *cells)
+    pulls = new(count, 4, starts[depth]) if call.keeps else folds
+    images = (
+        bands,
+        count,
+        call.target.shape[0],
+        planes,
+        *or_unused(call.shares, bands),
+        height,
+        width,
+        starts[-1],
     )
-    (sizes, starts, counts), new, keeps = (
-        pyramid.layout(height, width, levels),
-        prediction.new_empty,
-        int(kept.numel() > 0),
-    )
-    bands = nlpd.forward(outputs[:4], prediction, target, shares, *others)
-    groups = sum(
-        -(-(-(-h // blocks.HOP) + 1) * (-(-w // blocks.HOP) + 1) // _GROUP.value) for h, w in sizes[:depth]
-    )
-    cells = [-(-size // blocks.TILE) * blocks.HOP for size in (height, width)]
-    of_blocks, of_cells, folds = new(count, groups, 2), new(count, tiles(*cells), 2), new(count, *cells)
-    pulls, of_squares = new(count, 4, starts[depth]) if keeps else folds, new(count, 2 + depth)
-    images = bands, count, target.shape[0], planes, *or_unused(shares, bands), height, width, starts[-1]
-    with on_device(prediction):
-        table = constant(_TABLE, prediction)
-        launch(
-            _compare,
-            count * groups,
-            of_blocks,
-            pulls,
-            table,
-            band_sigmas,
-            power,
-            keeps,
-            starts[depth],
-            groups,
-            *images,
-        )
-        launch(_fold, count * of_cells.shape[1], of_cells, folds, prediction, target, channels, *images)
-        sums = of_blocks, groups, of_cells, of_cells.shape[1]
-        launch(_pool, count, scores, slopes, of_squares, term_weights, *sums, power, depth, height, width)
-        if keeps:
+    with on_device(scores):
+        form = call.table, call.band_sigmas, call.block_power, int(call.keeps), starts[depth], groups
+        launch(_compare, count * groups, of_blocks, pulls, *form, *images)
+        launch(_fold, count * cell_tiles, of_cells, folds, call.prediction, call.target, channels, *images)
+        sums = of_blocks, groups, of_cells, cell_tiles, call.block_power, depth, height, width
+        launch(_pool, count, scores, results, of_squares, *nlpd.rows_of(call.term_weights, bands), *sums)
+        if call.keeps:
             shape = depth, planes, height, width, starts[-1], starts[depth], sum(counts[:depth])
             launch(_combine, count * shape[-1], kept, pulls, folds, of_squares, *shape)
 
 
-def backward(
-    gradient: Tensor,
-    upstream: Tensor,
-    scales: Tensor,
-    kept: Tensor,
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    term_weights: Tensor,
-    color: str,
-) -> None:
-    count, channels, height, width = prediction.shape
-    nlpd.backward(gradient, upstream, scales, kept, prediction.shape[1:], color)
-    images = prediction, target, target.shape[0], *or_unused(shares, target), channels, height, width
-    with on_device(prediction):
-        launch(
-            _add_errors, count * channels * tiles(height, width), gradient, upstream, term_weights, *images
-        )
+def backward(gradient: Tensor, call: Synthesis) -> None:
+    count, channels, height, width = gradient.shape
+    nlpd.backward(gradient, call)
+    images = call.prediction, call.target, call.target.shape[0], *or_unused(call.shares, gradient)
+    weights, shape = nlpd.rows_of(call.term_weights, gradient), (channels, height, width)
+    with on_device(gradient):
+        programs = count * channels * tiles(height, width)
+        launch(_add_errors, programs, gradient, call.upstream, *weights, *images, *shape)
+
+
+@lru_cache(maxsize=64)
+def _groups(height: int, width: int, depth: int) -> int:
+    sizes = layout.level_sizes(height, width, depth)
+    return sum(-(-(-(-h // blocks.HOP) + 1) * (-(-w // blocks.HOP) + 1) // _GROUP.value) for h, w in sizes)
 
 
 @triton.jit
@@ -257,9 +229,10 @@ def _fold(
 @kernel
 def _pool(
     scores: tl.tensor,
-    slopes: tl.tensor,
+    results: tl.tensor,
     of_squares: tl.tensor,
     weights: tl.tensor,
+    step: tl.int32,
     of_blocks: tl.tensor,
     groups: tl.int32,
     of_cells: tl.tensor,
@@ -271,33 +244,30 @@ def _pool(
 ) -> None:
     """Add an image's terms to NLPD's score. Each root has a slope to its mean square."""
     image = tl.program_id(0)
-    out, sums, count = (
-        slopes + offset(image, 2 + 2 * depth),
-        of_cells + offset(image, 2 * cell_tiles),
-        cell_tiles,
-    )
-    mse = total(sums, count, 2)
-    score = tl.load(weights) * mse
-    tl.store(out, mse)
+    out, weights = results + offset(image, _BANDS + 2 * depth), weights + offset(image, step)
+    sums, count = of_cells + offset(image, 2 * cell_tiles), cell_tiles
+    first_stage, mse = tl.load(scores + image), total(sums, count, 2)
+    score = tl.load(weights) * first_stage + tl.load(weights + _MSE) * mse
+    tl.store(out, first_stage)
+    tl.store(out + _MSE, mse)
     sums += 1
-    for term in range(1, 2 + depth):
-        if term == 2:
+    for term in range(_GRID, _BANDS + depth):
+        if term == _BANDS:
             sums, count = of_blocks + offset(image, 2 * groups), _group_count(h, w)
-        elif term > 2:
+        elif term > _BANDS:
             h, w = (h + 1) // 2, (w + 1) // 2
             sums, count = sums + 2 * count, _group_count(h, w)
         root, weight = tl.sqrt_rn(total(sums, count, 2)), tl.load(weights + term)
         steepness = 2 * root
-        if (term > 1) & (power == 4):
+        if (term >= _BANDS) & (power == 4):
             root = tl.sqrt_rn(root)
             steepness *= 2 * root
         of_square = tl.where(root == 0, 0.0, weight / tl.where(root == 0, 1.0, steepness))
         score += weight * root
         tl.store(out + term, root)
-        tl.store(of_squares + offset(image, 2 + depth) + term, of_square)
-        if term > 1:
+        tl.store(of_squares + offset(image, _BANDS + depth) + term, of_square)
+        if term >= _BANDS:
             tl.store(out + depth + term, of_square * total(sums + 1, count, 2))
-    score += tl.load(scores + image)
     tl.store(scores + image, score)
 
 
@@ -319,16 +289,16 @@ def _combine(
     image, i, j, level, h, w, start = locate_in_levels(height, width, count, 1)
     out, scales, pull = (
         kept + offset(image * planes, samples) + start,
-        of_squares + offset(image, 2 + depth),
+        of_squares + offset(image, _BANDS + depth),
         tl.zeros((LANES,), tl.float32),
     )
     for parity in tl.static_range(4):
         pull += sample(pulls + offset(4 * image + parity, length) + start, i, j, h, w)
-    values = sample(out, i, j, h, w) + tl.load(scales + 2 + level) * pull
+    values = sample(out, i, j, h, w) + tl.load(scales + _BANDS + level) * pull
     if level == 0:
         rows, columns = tl.cdiv(h, _TILE) * _HOP, tl.cdiv(w, _TILE) * _HOP
         row, column = i // _TILE * _HOP + i % _HOP, j // _TILE * _HOP + j % _HOP
-        values += tl.load(scales + 1) * sample(
+        values += tl.load(scales + _GRID) * sample(
             folds + offset(image, rows * columns), row, column, rows, columns
         )
     put(out, values, i, j, h, w)
@@ -339,6 +309,7 @@ def _add_errors(
     gradient: tl.tensor,
     upstream: tl.tensor,
     weights: tl.tensor,
+    step: tl.int32,
     prediction: tl.tensor,
     target: tl.tensor,
     targets: tl.int32,
@@ -354,11 +325,6 @@ def _add_errors(
     error = sample(prediction + at, i, j, h, w) - sample(
         target + offset(plane % (targets * channels), h * w), i, j, h, w
     )
-    scale = (
-        2
-        * tl.load(weights)
-        * tl.load(upstream + image)
-        / channels
-        * share_at(shares, masks, image, h * w, i, j, h, w)
-    )
+    weight = tl.load(weights + offset(image, step) + _MSE) * tl.load(upstream + image)
+    scale = 2 * weight / channels * share_at(shares, masks, image, h * w, i, j, h, w)
     put(gradient + at, sample(gradient + at, i, j, h, w) + scale * error, i, j, h, w)
