@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._files.database import Database
+from .._kernels.layout import Weights
 from .._metrics import nlpd, texture_nlpd
 from .._metrics.base import Metric
 from .._metrics.nlpd import NLPD
@@ -115,11 +116,12 @@ class TextureLearner(Learner):
         """Return the first stage's mean squares, and the second stage's terms, of every pair."""
         self._move_to(self.zeros)
         weights, self._form = texture_nlpd.in_force(self.metric, torch.empty(0, device=self.device))
-        self._start = weights._make(values.cpu().double() for values in weights)
+        self._start = Weights(*(values.cpu().double() for values in weights))
         first = torch.zeros(len(self.pairs), len(weights.sigmas), 3).double()  # grey images have no chroma
         second = torch.zeros(len(self.pairs), len(weights.term_weights) - 1).double()
         for index, *images in self._images(label):
-            means, terms = texture_nlpd.means_and_terms(*self.metric._prepare(*images), weights, self._form)
+            y, x, _ = self.metric._prepare(*images)
+            means, terms = texture_nlpd.means_and_terms(y, x, None, weights, self._form)
             first[index, :, : means.shape[-1]], second[index] = means.cpu(), torch.stack(terms).cpu()
         return first, second
 

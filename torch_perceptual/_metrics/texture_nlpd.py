@@ -212,8 +212,8 @@ class TextureNLPD(Metric):
         return self._over_channels(kernel.texture_score(texture_score, *images, *in_force(self, target)), -1)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        images = self._as_compared(prediction, target)
-        return self._over_channels(texture_map(*images, *in_force(self, target)), -3)
+        y, x = self._as_compared(prediction, target)
+        return self._over_channels(texture_map(y, x, *in_force(self, target)), -3)
 
     def check_channels(self, image: Tensor) -> None:
         if self.color != "channels":
