@@ -20,6 +20,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "_fitting.redundancy": ["mutual_information"],
         "_kernels.choice": ["backend"],
         "_metrics.adaptive": ["AdaptiveDistortion"],
+        "_metrics.aligned": ["Aligned", "align"],
         "_metrics.base": ["Metric"],
         "_metrics.delta_e": ["DeltaE"],
         "_metrics.display_nlpd": ["DisplayNLPD"],
@@ -28,6 +29,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach(
         "_metrics.scielab": ["SCIELAB"],
         "_metrics.texture_nlpd": ["TextureNLPD"],
         "_metrics.weber": ["WeberDistance", "WeberRatio"],
+        "_metrics.weberized": ["Weberized"],
         "_scoring.run": ["score"],
     },
 )

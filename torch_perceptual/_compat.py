@@ -17,7 +17,12 @@ _HOOKS = {
 # Options that came after a metric's first release, with the values that keep its earlier behaviour.
 _LATER_OPTIONS: dict[str, dict[str, Any]] = {
     "NLPD": {"preset": None, "divisor": "own", "level_exponent": 1.0, "contrast_weight": 0.0},  # since 0.2
-    "TextureNLPD": {"color": "ycbcr"},  # since 0.4
+    "TextureNLPD": {
+        "color": "ycbcr",
+        "color_weight": 0.0,
+        "blocking_weight": 0.0,
+        "halo_weight": 0.0,
+    },  # since 0.4
 }
 
 

@@ -14,7 +14,8 @@ from . import ptx, stub_driver
 from .measure import Loss, Operators, hardware, images, median_seconds, step_of
 
 LOSSES = {
-    "TextureNLPD": (tp.TextureNLPD(), 3),
+    "sharp_v2": (tp.TextureNLPD(preset="sharp_v2"), 3),
+    "sharp_v1": (tp.TextureNLPD(), 3),
     "NLPD, tuned_v1": (tp.NLPD(preset="tuned_v1"), 3),
     "NLPD, grey": (tp.NLPD(), 1),
     "NLPD, grey, learnable": (tp.NLPD(learnable=True), 1),

@@ -1,8 +1,9 @@
-"""Programs that judge 8-bit images. Only LPIPS is ever trained on, and only by the rival."""
+"""The metrics that evaluate results, on 8-bit images. Only LPIPS is ever trained on, and only by a baseline."""
 
 import subprocess
 import tempfile
-from functools import cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 from pathlib import Path
 
 import torch
@@ -10,70 +11,73 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from .losses import lpips_network
+from .artefact_measures import luma
+from .baselines import lpips_network
 
-JUDGES = ("PSNR", "SSIMULACRA2", "butteraugli", "VMAF-NEG", "LPIPS", "DISTS")
-LOWER_IS_BETTER = ("butteraugli", "LPIPS", "DISTS")
+JUDGES = ("PSNR", "SSIMULACRA2", "butteraugli", "VMAF-NEG", "LPIPS", "DISTS", "DINOv2")
+LOWER_IS_BETTER = ("butteraugli", "LPIPS", "DISTS", "DINOv2")
 
 Scores = dict[str, float]
 
 
 def quality(judge: str, score: float) -> float:
-    """Turned so that higher is better."""
+    """Return the score with the sign that makes higher better."""
     return -score if judge in LOWER_IS_BETTER else score
 
 
 def judge(predictions: list[Tensor], targets: list[Tensor], judges: tuple[str, ...] = JUDGES) -> Scores:
-    """Means over images `(3, H, W)`, and the grid of them all at two periods."""
-    predictions, targets = ([_rounded(image) for image in images] for images in (predictions, targets))
-    scores = torch.tensor([_judge(y, x, judges) for y, x in zip(predictions, targets, strict=True)]).mean(0)
-    grids = {f"grid {period}": grid(torch.cat(predictions), period) for period in (8, 6)}
-    return dict(zip(judges, scores.tolist(), strict=True)) | grids
+    """Return each metric's mean over images of shape `(3, H, W)`."""
+    pairs = zip(map(rounded, predictions), map(rounded, targets), strict=True)
+    scores = torch.tensor([_judge(y[None], x[None], judges) for y, x in pairs]).mean(0)
+    return dict(zip(judges, scores.tolist(), strict=True))
 
 
-def grid(images: Tensor, period: int) -> float:
-    """The RMS of the fine detail in `(N, 3, H, W)` that repeats `period` pixels along a diagonal.
-
-    It is negative where the detail tends to turn over at that distance instead, so 0 and below mean no grid.
-    """
-    luma = _luma(images)
-    detail = luma - F.avg_pool2d(luma, 5, 1, 2, count_include_pad=False)
-    upper, lower = detail[..., :-period, :], detail[..., period:, :]
-    products = lower[..., period:] * upper[..., :-period] + lower[..., :-period] * upper[..., period:]
-    mean = products.mean() / 2
-    return float(mean.sign() * mean.abs().sqrt())
-
-
-def _rounded(image: Tensor) -> Tensor:
-    return (255 * image.detach().cpu()[None]).round().clamp(0, 255).contiguous()
+def rounded(images: Tensor) -> Tensor:
+    """Return the images as an 8-bit file would hold them, on [0, 1]."""
+    return (255 * images.detach().cpu()).round().clamp(0, 255).contiguous() / 255
 
 
 @torch.no_grad()
-def _judge(prediction: Tensor, target: Tensor, judges: tuple[str, ...]) -> list[float]:
-    from ssimulacra2 import compute_ssimulacra2
-
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [str(Path(folder, name)) for name in ("target.ppm", "prediction.ppm")]
-        for path, image in zip(paths, (target, prediction), strict=True):
-            Image.fromarray(image[0].byte().permute(1, 2, 0).numpy()).save(path)
-        ssimulacra2 = compute_ssimulacra2(*paths)
-        printed = subprocess.run(
-            ["butteraugli_main", *paths, "--pnorm", "3"], capture_output=True, check=True
-        )
-    y, x = prediction / 255, target / 255
+def _judge(y: Tensor, x: Tensor, judges: tuple[str, ...]) -> list[float]:
     measures = {
         "PSNR": lambda: -10 * F.mse_loss(y, x).log10(),
-        "SSIMULACRA2": lambda: ssimulacra2,
-        "butteraugli": lambda: printed.stdout.split()[-1],
-        "VMAF-NEG": lambda: _vmaf()(_luma(target), _luma(prediction)),
+        "SSIMULACRA2": lambda: _through_files(_ssimulacra2, x, y),
+        "butteraugli": lambda: _through_files(_butteraugli, x, y),
+        "VMAF-NEG": lambda: _vmaf()(255 * luma(x), 255 * luma(y)),
         "LPIPS": lambda: lpips_network("alex").cpu()(y, x, normalize=True),
         "DISTS": lambda: _dists()(y, x),
+        "DINOv2": lambda: 1 - F.cosine_similarity(_patch_tokens()(y), _patch_tokens()(x), dim=-1).mean(),
     }
     return [float(measures[name]()) for name in judges]
 
 
-def _luma(image: Tensor) -> Tensor:
-    return 0.299 * image[:, :1] + 0.587 * image[:, 1:2] + 0.114 * image[:, 2:]
+def _through_files(program: Callable[[str, str], float], *images: Tensor) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [str(Path(folder, name)) for name in ("target.ppm", "prediction.ppm")]
+        for path, image in zip(paths, images, strict=True):
+            Image.fromarray((255 * image[0]).round().byte().permute(1, 2, 0).numpy()).save(path)
+        return program(*paths)
+
+
+def _ssimulacra2(target: str, prediction: str) -> float:
+    from ssimulacra2 import compute_ssimulacra2
+
+    return compute_ssimulacra2(target, prediction)
+
+
+def _butteraugli(*paths: str) -> float:
+    printed = subprocess.run(["butteraugli_main", *paths, "--pnorm", "3"], capture_output=True, check=True)
+    return float(printed.stdout.split()[-1])
+
+
+def _remembering(features: Callable[[Tensor], object]) -> Callable[[Tensor], Tensor]:
+    """Every run is compared with the same targets, so their features are computed only once."""
+
+    @lru_cache(maxsize=32)
+    def of_bytes(pixels: bytes, shape: torch.Size) -> object:
+        return features(torch.frombuffer(bytearray(pixels), dtype=torch.float32).view(shape))
+
+    return lambda image: of_bytes(image.numpy().tobytes(), image.shape)
 
 
 @cache
@@ -87,4 +91,16 @@ def _vmaf() -> torch.nn.Module:
 def _dists() -> torch.nn.Module:
     from DISTS_pytorch import DISTS
 
-    return DISTS()
+    network = DISTS().to(memory_format=torch.channels_last)
+    network.forward_once = _remembering(network.forward_once)
+    return network
+
+
+@cache
+def _patch_tokens() -> Callable[[Tensor], Tensor]:
+    from torchvision.transforms.v2.functional import normalize
+    from transformers import AutoModel
+
+    network = AutoModel.from_pretrained("facebook/dinov2-small")
+    statistics = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+    return _remembering(lambda image: network(normalize(image, *statistics)).last_hidden_state[:, 1:])

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from skimage import data
 from torch import Tensor
 
-_SIDE, _SHOWN = 192, 96
+_SIDE, _SHOWN = 192, 64
 
 
 def photographs() -> list[Tensor]:
@@ -24,8 +24,10 @@ def photographs() -> list[Tensor]:
 
 
 def side_by_side(columns: dict[str, list[Tensor]], path: Path) -> None:
-    middle, count = slice((_SIDE - _SHOWN) // 2, (_SIDE + _SHOWN) // 2), len(columns["original"])
-    figure = Figure(figsize=(2.9 * len(columns), 2.9 * count + 0.3), layout="constrained")
+    """Draw the middle of each image, with one column for each loss."""
+    side, count = columns["original"][0].shape[-1], len(columns["original"])
+    middle = slice((side - _SHOWN) // 2, (side + _SHOWN) // 2)
+    figure = Figure(figsize=(2.6 * len(columns), 2.6 * count + 0.3), layout="constrained")
     for axes, (name, images) in zip(figure.subplots(count, len(columns)).T, columns.items(), strict=True):
         axes[0].set_title(name, fontsize=11)
         for axis, image in zip(axes, images, strict=True):

@@ -1,6 +1,6 @@
-"""Train one restoring network on one loss, and judge it."""
+"""Train one network on one loss, and evaluate it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -9,17 +9,21 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .judges import Scores, judge
+from ..tables import spread
+from . import artefact_measures as measures
+from .judges import JUDGES, Scores, judge, rounded
 from .losses import Recipe, loss_of
-from .restorers import SPAN, FFDNet, SmallDenoiser, SmallUpscaler
+from .restorers import SPAN, Autoencoder, FFDNet, ShuffleDenoiser, SmallUpscaler
 from .study import Study
 
 UNTOUCHED: Recipe = ("untouched", None)
-_NOISE = 35 / 255
+_THREE_DIGITS = ("LPIPS", "DISTS", "DINOv2", "halo")
+
+Restorer = Callable[[Tensor], Tensor]
 
 
-def _noisy(clean: Tensor) -> Tensor:
-    return clean + _NOISE * torch.randn_like(clean)
+def _noisy(clean: Tensor, sigma: float) -> Tensor:
+    return clean + sigma * torch.randn_like(clean)
 
 
 def _reduced(clean: Tensor, factor: int) -> Tensor:
@@ -33,47 +37,76 @@ class Job:
     spoil: Callable[[Tensor], Tensor]
     steps: int
     learning_rate: float
-    batch: tuple[int, int]
+    batch: tuple[int, int]  # the number of crops and their side
+    period: int = 4  # the patterns that the network can paint repeat after this many pixels
+    with_drawings: bool = True
 
 
-def jobs(networks: Path) -> dict[str, Job]:
-    denoiser = partial(FFDNet, networks / "ffdnet_color.pth", _NOISE)
+FROM_A_RANDOM_START = (
+    Job("small denoiser", ShuffleDenoiser, partial(_noisy, sigma=0.1), 2400, 2e-3, (4, 64)),
+    Job("weak decoder", partial(Autoencoder, transposed=False), torch.clone, 1000, 3e-3, (4, 64)),
+    Job("transposed decoder", partial(Autoencoder, transposed=True), torch.clone, 1000, 3e-3, (4, 64)),
+    Job("small upscaler", SmallUpscaler, partial(_reduced, factor=3), 1500, 3e-3, (2, 96), period=3),
+)
+
+
+def pretrained_jobs(networks: Path) -> tuple[Job, Job]:
+    denoiser = partial(FFDNet, networks / "ffdnet_color.pth", 35 / 255)
     upscaler = partial(SPAN, networks / "team38_span_ch28_slim.pth")
-    listed = (
-        Job("FFDNet", denoiser, _noisy, 200, 1e-4, (2, 96)),
-        Job("SPAN", upscaler, partial(_reduced, factor=4), 300, 2e-4, (4, 128)),
-        Job("small denoiser", SmallDenoiser, _noisy, 1000, 3e-3, (2, 96)),
-        Job("small upscaler", SmallUpscaler, partial(_reduced, factor=3), 1500, 3e-3, (2, 96)),
+    return (
+        Job("FFDNet", denoiser, partial(_noisy, sigma=35 / 255), 200, 1e-4, (2, 96), with_drawings=False),
+        Job("SPAN", upscaler, partial(_reduced, factor=4), 300, 2e-4, (4, 128), with_drawings=False),
     )
-    return {job.name: job for job in listed}
 
 
-def trained(study: Study, job: Job, recipe: Recipe, seed: int, length: int = 1) -> nn.Module:
-    """Every loss has the seed's start, crops and noise. `length` multiplies the steps."""
+def trained(study: Study, job: Job, recipe: Recipe, seed: int) -> Restorer:
+    """Return a function from clean images to restored ones. Every loss has the seed's start, crops and noise."""
     torch.manual_seed(seed)
-    start = job.network().to(study.device)
-    if recipe == UNTOUCHED:
-        return start
-    loss = loss_of(recipe)
-    return study.trained(
-        [job.name, recipe],
-        start,
-        lambda network, clean: loss(network(job.spoil(clean)), clean),
-        steps=length * job.steps,
-        learning_rate=job.learning_rate,
-        batch=job.batch,
-        seed=seed,
+    network = job.network().to(study.device)
+    if recipe != UNTOUCHED:
+        loss = loss_of(recipe)
+        network = study.trained(
+            [job.name, recipe],
+            network,
+            lambda network, clean: loss(network(job.spoil(clean)), clean),
+            steps=job.steps,
+            learning_rate=job.learning_rate,
+            batch=job.batch,
+            seed=seed,
+            with_drawings=job.with_drawings,
+        )
+
+    @torch.no_grad()
+    def restore(clean: Tensor) -> Tensor:
+        torch.manual_seed(0)
+        return torch.cat([network(job.spoil(image[None])) for image in clean])
+
+    return restore
+
+
+def evaluated(study: Study, restore: Restorer, period: int, judges: tuple[str, ...] = JUDGES) -> Scores:
+    """Return the scores of the evaluation metrics and of the artefact measures."""
+    truth, drawn = torch.stack(study.tests), torch.stack(study.drawn_tests)
+    images, drawings = rounded(restore(truth)), rounded(restore(drawn))
+    return judge(list(images), list(truth), judges) | {
+        "chroma PSNR": measures.chroma_psnr(images, truth.cpu()),
+        "blockiness": measures.blockiness(images, period),
+        "mesh": measures.mesh(images, truth.cpu(), period),
+        "halo": measures.halo(images, truth.cpu()),
+        "halo in drawings": measures.halo(drawings, drawn.cpu()),
+        "flicker": measures.flicker(restore, truth[..., :144, :144]),
+    }
+
+
+def scores(study: Study, job: Job, recipe: Recipe, seed: int, judges: tuple[str, ...] = JUDGES) -> Scores:
+    return study.kept(
+        ["scores", job.name, recipe, seed, study.side, judges],
+        lambda: evaluated(study, trained(study, job, recipe, seed), job.period, judges),
     )
 
 
-@torch.no_grad()
-def restored(job: Job, network: nn.Module, images: list[Tensor]) -> list[Tensor]:
-    torch.manual_seed(0)
-    return [network(job.spoil(image[None]))[0] for image in images]
-
-
-def scores(study: Study, job: Job, recipe: Recipe, seed: int, length: int = 1) -> Scores:
-    def measure() -> Scores:
-        return judge(restored(job, trained(study, job, recipe, seed, length), study.tests), study.tests)
-
-    return study.kept(["scores", job.name, recipe, seed, length, study.side], measure)
+def cells(runs: list[Scores], columns: Sequence[str]) -> list[str]:
+    """Return each column's mean over the seeds, with its standard deviation."""
+    return [
+        spread([run[name] for run in runs], ".3f" if name in _THREE_DIGITS else ".2f") for name in columns
+    ]

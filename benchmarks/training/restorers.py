@@ -1,4 +1,4 @@
-"""The networks that restore images: two that others trained, and a small one to train from a random start."""
+"""The networks of the benchmarks: two that others trained, and small ones to train from a random start."""
 
 from itertools import pairwise
 from pathlib import Path
@@ -80,3 +80,56 @@ class SmallUpscaler(nn.Module):
 
     def forward(self, small: Tensor) -> Tensor:
         return F.pixel_shuffle(self.linear(small - 0.5) + self.layers(4 * (small - 0.5)) / 4, 3) + 0.5
+
+
+class ShuffleDenoiser(nn.Module):
+    """Four convolutions at half resolution, whose pixel shuffle is added to the noisy image."""
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(nn.PixelUnshuffle(2), _stack(12, *[width] * 3, 12), nn.PixelShuffle(2))
+
+    def forward(self, noisy: Tensor) -> Tensor:
+        return noisy + self.layers(noisy - 0.5)
+
+
+class Autoencoder(nn.Module):
+    """Six latents for each 4×4 pixels, and a weak decoder that doubles the size twice."""
+
+    def __init__(self, transposed: bool, width: int = 24) -> None:
+        super().__init__()
+
+        def doubling(outputs: int) -> list[nn.Module]:
+            if transposed:
+                return [nn.ConvTranspose2d(width, outputs, 4, stride=2, padding=1)]
+            return [nn.Upsample(scale_factor=2), _convolution(width, outputs)]
+
+        self.encoder = nn.Sequential(nn.PixelUnshuffle(4), _convolution(48, 6))
+        self.decoder = nn.Sequential(
+            _convolution(6, width), nn.LeakyReLU(0.2), *doubling(width), nn.LeakyReLU(0.2), *doubling(3)
+        )
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.decoder(self.encoder(image - 0.5)) + 0.5
+
+
+class Gaussians(nn.Module):
+    """One square image as a sum of coloured, rotated 2D Gaussians, which start at random places."""
+
+    def __init__(self, side: int, count: int = 150) -> None:
+        super().__init__()
+        # A step of the optimizer should move a centre by more than a colour, so centres are stored shrunk.
+        self.centres = nn.Parameter(torch.rand(count, 2) * side / 10)
+        self.shapes = nn.Parameter(torch.zeros(count, 3))
+        self.colours = nn.Parameter(0.05 * torch.randn(count, 3))
+        self.register_buffer("places", torch.cartesian_prod(*[torch.arange(float(side))] * 2), False)
+        self.side = side
+
+    def forward(self) -> Tensor:
+        first, second, shear = (self.shapes.exp() - self.shapes.new_tensor([0, 0, 1])).div(3).unbind(1)
+        down, across = (10 * self.centres).unbind(1)
+        # Each Gaussian's two axes are affine functions of the place.
+        u = self.places @ torch.stack([first, shear]) - (first * down + shear * across)
+        v = self.places[:, 1:] * second - second * across
+        weights = (-0.5 * (u * u + v * v)).clamp(min=-20).exp()
+        return 0.5 + (weights @ self.colours).T.unflatten(1, (self.side, self.side))[None]

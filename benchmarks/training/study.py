@@ -16,7 +16,7 @@ from torchvision.transforms import v2
 
 import torch_perceptual as tp
 
-from . import pictures
+from . import drawings, pictures
 
 Objective = Callable[[nn.Module, Tensor], Tensor]
 
@@ -41,27 +41,22 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
-class Study:
-    """Of every four photographs, two are to train on, one to choose settings on, and one to report on."""
+class Trainer:
+    """It trains on crops of its `photographs`, and keeps each run under a name that includes `identity`."""
 
-    def __init__(self, options: argparse.Namespace) -> None:
-        paths = [path for folder in options.images for path in sorted(folder.glob("*.png"))]
-        if len(paths) < 4:
-            raise SystemExit(f"four PNG photographs or more are needed; found {len(paths)}")
-        reported = [path for path in paths[3::4] if path.stem not in _HAD_A_SAY]
-        choosing = [path for path in paths[1::2] if path not in reported]
-        self.device, self.scale, self.output = options.device, options.scale, options.output
-        self.photographs = [tp.read_image(path) for path in paths[::2]]
-        tests, self.side = (choosing, 240) if options.choosing else (reported, 336)
-        self.tests = [v2.CenterCrop(self.side)(tp.read_image(path)).to(self.device) for path in tests]
-        self.shown = [image.to(self.device) for image in pictures.photographs()]
-        self._identity = [[folder.name for folder in options.images], len(paths), options.scale]
-        (self.output / "runs").mkdir(parents=True, exist_ok=True)
+    def __init__(
+        self, output: Path, identity: Any, device: torch.device | str = "cpu", scale: float = 1
+    ) -> None:
+        self.output, self._identity, self.device, self.scale = output, identity, device, scale
+        self.photographs: list[Tensor] = []
+        self.drawings: list[Tensor] = []
+        (output / "runs").mkdir(parents=True, exist_ok=True)
 
-    def crops(self, count: int, side: int) -> Tensor:
+    def crops(self, count: int, side: int, with_drawings: bool = False) -> Tensor:
+        images = self.photographs + self.drawings if with_drawings else self.photographs
         crop = v2.Compose([v2.RandomCrop(side, pad_if_needed=True), v2.RandomHorizontalFlip()])
-        chosen = torch.randint(len(self.photographs), (count,)).tolist()
-        return torch.stack([crop(self.photographs[index]) for index in chosen]).to(self.device)
+        chosen = torch.randint(len(images), (count,)).tolist()
+        return torch.stack([crop(images[index]) for index in chosen]).to(self.device)
 
     def trained(
         self,
@@ -73,6 +68,7 @@ class Study:
         learning_rate: float,
         batch: tuple[int, int],
         seed: int,
+        with_drawings: bool = False,
     ) -> nn.Module:
         """A copy of `start` after Adam on `batch` = (count, side). One seed gives one series of crops."""
         model = copy.deepcopy(start).to(self.device, memory_format=torch.channels_last)
@@ -86,7 +82,7 @@ class Study:
             torch.manual_seed(seed)
             for _ in range(steps):
                 optimizer.zero_grad()
-                objective(model, self.crops(*batch)).backward()
+                objective(model, self.crops(*batch, with_drawings)).backward()
                 nn.utils.clip_grad_norm_(model.parameters(), 1.0)
                 optimizer.step()
                 schedule.step()
@@ -104,3 +100,27 @@ class Study:
             torch.save(compute(), partial)
             partial.replace(path)
         return torch.load(path, map_location=self.device)
+
+
+class Study(Trainer):
+    """Of every four photographs, two are to train on, one to choose settings on, and one to report on."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        paths = [path for folder in options.images for path in sorted(folder.glob("*.png"))]
+        if len(paths) < 4:
+            raise SystemExit(f"four PNG photographs or more are needed; found {len(paths)}")
+        reported = [path for path in paths[3::4] if path.stem not in _HAD_A_SAY]
+        choosing = [path for path in paths[1::2] if path not in reported]
+        identity = [[folder.name for folder in options.images], len(paths), options.scale]
+        super().__init__(options.output, identity, options.device, options.scale)
+        self.photographs = [tp.read_image(path) for path in paths[::2]]
+        tests, self.side = (choosing, 240) if options.choosing else (reported, 336)
+        self.tests = [v2.CenterCrop(self.side)(tp.read_image(path)).to(self.device) for path in tests]
+        self.drawings = [draw(384, seed) for seed in (0, 1) for draw in (drawings.drawing, drawings.text)]
+        self.drawn_tests = [
+            draw(240, seed + 2 * options.choosing).to(self.device)
+            for seed in (2, 3)
+            for draw in (drawings.drawing, drawings.text)
+        ]
+        shown = *pictures.photographs(), drawings.drawing(192, 6), drawings.text(192, 6)
+        self.shown = [image.to(self.device) for image in shown]

@@ -21,7 +21,8 @@ from tests.processes import python
 triton = pytest.importorskip("triton")
 
 BUDGETS = {  # launches, and instructions a pixel
-    "TextureNLPD": (30, 5000),
+    "sharp_v2": (30, 5000),
+    "sharp_v1": (30, 5000),
     "NLPD, tuned_v1": (20, 3000),
     "NLPD, grey, learnable": (40, 3000),
     "adaptive": (12, 2500),
@@ -34,8 +35,16 @@ def check_everything():
     agrees = partial(assert_agrees, "triton")
     with patch.object(ptx, "execute", lambda code, *given: ran.add(code) or execute(code, *given)):
         prediction, target = random_pair(2, 3, 34, 37)
-        agrees(tp.TextureNLPD(learnable=True, reduction="none"), prediction, target[0], torch.rand(34, 37))
-        agrees(Reweighed(tp.TextureNLPD(color="channels", reduction="none")), *random_pair(2, 9, 11))
+        agrees(
+            tp.TextureNLPD(preset="sharp_v2", learnable=True, reduction="none"),
+            prediction,
+            target[0],
+            torch.rand(34, 37),
+        )
+        agrees(
+            Reweighed(tp.TextureNLPD(preset="sharp_v2", color="channels", reduction="none")),
+            *random_pair(2, 9, 11),
+        )
         agrees(tp.TextureNLPD(preset="score_v1"), *random_pair(1, 9, 66))
         agrees(tp.NLPD(color="luma", levels=3, level_exponent=0.6), *random_pair(3, 2, 5), None, True)
         agrees(tp.AdaptiveDistortion(learnable=True), prediction, target, torch.rand(34, 37))

@@ -17,6 +17,7 @@ from benchmarks.speed.measure import images, kept_inputs, step_of
         (tp.NLPD(color="ycbcr", learnable=True), 3),
         (tp.AdaptiveDistortion(), 3),
         (tp.TextureNLPD(), 3),
+        (tp.TextureNLPD(preset="sharp_v2"), 3),
     ],
 )
 def test_little_is_kept_for_backward_beyond_the_two_inputs(metric, channels):
@@ -25,7 +26,7 @@ def test_little_is_kept_for_backward_beyond_the_two_inputs(metric, channels):
 
 def test_the_reference_keeps_at_most_25_inputs():
     with tp.backend("reference"):
-        assert kept_inputs(tp.TextureNLPD(), *images((2, 3, 128, 128), "cpu")) <= 25
+        assert kept_inputs(tp.TextureNLPD(preset="sharp_v2"), *images((2, 3, 128, 128), "cpu")) <= 25
 
 
 @pytest.mark.parametrize("metric", [tp.TextureNLPD(), tp.AdaptiveDistortion(), tp.WeberDistance()])

@@ -24,6 +24,7 @@ METRICS = {
     "published": partial(tp.NLPD, color="luma", levels=3),
     "general": partial(tp.NLPD, preset="denoise_v1", levels=3, level_exponent=0.6, learnable=True),
     "texture": tp.TextureNLPD,
+    "sharp_v2": partial(tp.TextureNLPD, preset="sharp_v2"),
     "adaptive": partial(tp.AdaptiveDistortion, learnable=True),
 }
 LAYOUTS = {
@@ -168,11 +169,12 @@ def test_random_texture_calls(kernels):
         st.sampled_from([2, 4]),
         st.booleans(),
         st.booleans(),
+        st.sampled_from(["sharp_v1", "sharp_v2"]),
         calls(20 if is_interpreted(kernels) else 100),
     )
-    def check(band_weights, power, learnable, trains_target, call):
+    def check(band_weights, power, learnable, trains_target, preset, call):
         metric = tp.TextureNLPD(
-            band_weights=band_weights, block_power=power, learnable=learnable, reduction="none"
+            preset=preset, band_weights=band_weights, block_power=power, learnable=learnable, reduction="none"
         )
         assert_agrees(kernels, metric, *call, trains_target)
 
@@ -184,7 +186,7 @@ def test_random_calls_for_terms_and_channels(kernels):
     @given(st.booleans(), st.booleans(), st.sampled_from(["ycbcr", "channels"]), st.data())
     def check(learnable, trains_target, color, data):
         call = data.draw(calls(12 if is_interpreted(kernels) else 70, (1, 3) if color == "ycbcr" else (2, 4)))
-        metric = tp.TextureNLPD(color=color, learnable=learnable, reduction="none")
+        metric = tp.TextureNLPD(preset="sharp_v2", color=color, learnable=learnable, reduction="none")
         assert_agrees(kernels, Reweighed(metric), *call, trains_target)
 
     check()

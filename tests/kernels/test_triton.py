@@ -37,27 +37,24 @@ TARGETS = {
 KERNELS = sum(
     path.read_text("utf-8").count("@kernel") for path in Path(nlpd.__file__).parent.glob("gpu/*.py")
 )
-LAUNCHES = 22
+LAUNCHES = 39
 
 
 def run_operators(count, height, width, new=torch.rand):
     """Every kernel, with all its options on."""
     images, shares = (new(count, 3, height, width), new(count, 3, height, width)), new(count, height * width)
-    terms, form = new(count, layout.BANDS + 2), layout.Form("ycbcr", True, 1.0, 0.6, block_power=4)
-    learned, (forward, backward) = (
-        (new(3), new(3, 5, 5), new(3), new(3), terms, new(2)),
-        nlpd._OPERATORS["texture"],
-    )
-    options = (
-        new(count, layout.samples(height, width, 3)),
-        *learned,
-        *form,
-        new(17, 16),
-        True,
-        layout.ALL_SLOPES,
-    )
-    scores, scales, kept, *_ = forward("triton", *images, *options)
-    backward("triton", scores, scales, kept, *images, shares, terms, "ycbcr")
+    forward, backward = nlpd._OPERATORS["texture"]
+    for has_pixel_terms in (False, True):
+        terms = new(count, layout.BANDS + 2 + 2 * has_pixel_terms)
+        form = layout.Form("ycbcr", True, 1.0, 0.6, block_power=4, has_pixel_terms=has_pixel_terms)
+        masks, learned = (
+            new(count, layout.samples(height, width, 3)),
+            (new(3), new(3, 5, 5), new(3), new(3), terms, new(2)),
+        )
+        scores, scales, kept, _, results = forward(
+            "triton", *images, masks, *learned, *form, new(17, 16), True, layout.ALL_SLOPES
+        )
+        backward("triton", scores, scales, kept, results, *images, shares, terms, "ycbcr", has_pixel_terms)
     adaptive._forward("triton", *images, shares, new(2), None, [-1, -2], 3, 0.5, True)
     weights._forward("triton", new(3), new(3), True)
 

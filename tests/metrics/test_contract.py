@@ -56,9 +56,9 @@ METRICS = {
         chroma_weight=[0.1, 0.5],
         contrast_weight=2,
     ),
-    "texture": tp.TextureNLPD,
+    "texture": partial(tp.TextureNLPD, preset="sharp_v2"),
     "texture-learnable": partial(tp.TextureNLPD, preset="score_v1", learnable=True),
-    "texture-channels": partial(tp.TextureNLPD, color="channels"),
+    "texture-channels": partial(tp.TextureNLPD, preset="sharp_v2", color="channels"),
     "display": tp.DisplayNLPD,
     "display-pq": partial(tp.DisplayNLPD, transfer="pq", black=0.1),
     "adaptive": tp.AdaptiveDistortion,
@@ -476,7 +476,7 @@ class TestCompile:
             tp.NLPD(color="ycbcr", levels=2),
             tp.AdaptiveDistortion(patch_size=3),
             tp.WeberDistance(),
-            tp.TextureNLPD(),
+            tp.TextureNLPD(preset="sharp_v2"),
         ]
 
         def losses(prediction, target):

@@ -45,16 +45,30 @@ def literal_grid(error, weight):
     return np.average(repeating**2, weights=weight) ** 0.5
 
 
+def literal_blocking(y, x, weight):
+    total = 0
+    for a, b, w in ((y, x, weight[:, :-1]), (y.T, x.T, weight.T[:, :-1])):
+        of_y, of_x = abs(np.diff(a)), abs(np.diff(b))
+        errors = (of_y - of_x) / (0.01 + (of_y + of_x) / 2)
+        for period in (8, 3):
+            for phase in range(min(period, w.shape[1])):
+                own = np.average(errors[:, phase::period], weights=w[:, phase::period])
+                total += w[:, phase::period].sum() * (own - np.average(errors, weights=w)) ** 2
+    return (total / 2 / weight.sum()) ** 0.5
+
+
 def literal_terms(metric, prediction, target, mask):
     first = tp.NLPD(color="ycbcr", divisor="shared", **{name: getattr(metric, name) for name in FIRST_STAGE})
     terms, weight = {"nlpd": first(prediction, target, mask).item(), "texture": 0}, mask.numpy()
     terms["mse"] = metric.mse_weight * np.average((prediction - target).square().mean(0), weights=weight)
-    y, x = (
-        literal_bands(
-            np.tensordot([0.298936021293775, 0.587043074451121, 0.114020904255103], image.numpy(), 1), 6
-        )
-        for image in (prediction, target)
-    )
+    pair = prediction.numpy(), target.numpy()
+    lumas = [np.tensordot([0.298936021293775, 0.587043074451121, 0.114020904255103], rgb, 1) for rgb in pair]
+    if metric.preset == "sharp_v2":
+        red, _, blue = (pair[0] - lumas[0]) - (pair[1] - lumas[1])
+        squares = ((0.564 * blue) ** 2 + (0.713 * red) ** 2) / 2
+        terms["color"] = metric.color_weight * np.average(squares, weights=weight)
+        terms["blocking"] = metric.blocking_weight * literal_blocking(*lumas, weight)
+    y, x = (literal_bands(luma, 6) for luma in lumas)
     terms["grid"] = max(metric.texture_weight, 1) * metric.grid_weight * literal_grid(y[0] - x[0], weight)
     for level, band_weight in enumerate(metric.band_weights):
         texture = literal_texture(y[level], x[level], weight, metric.band_sigmas, metric.block_power)
@@ -65,11 +79,11 @@ def literal_terms(metric, prediction, target, mask):
     return terms
 
 
-@settings(max_examples=20)
+@settings(max_examples=30)
 @given(
     st.integers(1, 45),
     st.integers(1, 45),
-    st.sampled_from(["sharp_v1", "score_v1"]),
+    st.sampled_from(["sharp_v2", "sharp_v1", "score_v1"]),
     st.sampled_from([0, 0.7, 1.5]),
     st.booleans(),
     st.integers(0, 999),

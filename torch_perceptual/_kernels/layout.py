@@ -42,6 +42,8 @@ class Form(NamedTuple):
     exponent: float
     in_use: int = EVERY_NEIGHBOR  # a bit for each place in the 5×5 whose weight may be above 0
     block_power: int = 2
+    has_pixel_terms: bool = False  # whether the colour and blocking terms follow the bands
+    excess: float = 0.0  # added to `contrast` where the prediction has more local contrast than the target
 
 
 class Comparison(NamedTuple):
@@ -62,6 +64,8 @@ class Comparison(NamedTuple):
     exponent: float
     in_use: int
     block_power: int
+    has_pixel_terms: bool
+    excess: float
     table: (
         Tensor | None
     )  # the GPU's block transform; made in an operator, it would lie in a CUDA graph's pool
@@ -75,11 +79,13 @@ class Synthesis(NamedTuple):
     upstream: Tensor
     scales: Tensor
     kept: Tensor
+    results: Tensor
     prediction: Tensor
     target: Tensor
     shares: Tensor | None
     term_weights: Any
     color: str
+    has_pixel_terms: bool
 
 
 def neighbors_in_use(levels: tuple[Rows, ...]) -> int:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._ops.constants import constant
 from .._ops.modes import needs_gradient
+from .._ops.phases import CYCLE
 from .._ops.pyramid import gaussian_pyramid
 from . import fusion, layout, probing
 from .choice import choose, use_reference, wanted_backend
@@ -24,13 +25,15 @@ Reference = Callable[[Tensor, Tensor, Tensor | None, Weights, Form], Tensor]
 def _outputs(call: Comparison) -> tuple[Tensor, ...]:
     """The scores, two tensors that only `backward` reads, the levels' slopes, and the terms.
 
-    TextureNLPD's unweighted terms are followed by the slopes to its bands' sigmas.
+    TextureNLPD's unweighted terms are followed by the slopes to its bands' sigmas, and then by those of the
+    blocking term to each direction's phases.
     """
     (count, channels, height, width), new = call.prediction.shape, call.prediction.new_empty
     levels, planes = call.sigmas.shape[0], 1 if call.color == "luma" else channels
     kept = new(count, planes, layout.samples(height, width, levels) if call.keeps else 0)
-    terms = new(count, 0 if call.band_sigmas is None else layout.BANDS + 2 * call.band_sigmas.shape[0])
-    return new(count), new(count, levels, planes), kept, new(count, levels, call.learns), terms
+    length = 0 if call.band_sigmas is None else call.term_weights.shape[-1] + call.band_sigmas.shape[0]
+    results = new(count, length + 2 * CYCLE * call.has_pixel_terms)
+    return new(count), new(count, levels, planes), kept, new(count, levels, call.learns), results
 
 
 def _gradient(call: Synthesis) -> Tensor:
@@ -87,23 +90,26 @@ def forward(
 
 
 def backward(backend: str, form: Form, wanted: list[bool], upstream: Tensor, *saved: Any) -> Gradients:
-    y, x, mask, *weights, scales, kept, slopes, terms = saved
+    y, x, mask, *weights, scales, kept, slopes, results = saved
     term_weights, gradients = weights[4], [None] * len(wanted)
     shares = None if term_weights is None else fusion.pixel_shares(mask)
     operator, color = _OPERATORS["nlpd" if term_weights is None else "texture"][1], _color(form, y)
     if wanted[0]:
-        gradients[0] = operator(backend, upstream, scales, kept, y, x, shares, term_weights, color)
-    if wanted[1]:  # the scores are symmetric, so this is the prediction's gradient with the images swapped
+        images = y, x, shares, term_weights, color, form.has_pixel_terms
+        gradients[0] = operator(backend, upstream, scales, kept, results, *images)
+    if wanted[1]:  # it is the prediction's gradient with the images swapped, and an excess turned into a lack
         swapped, only_first = (x.expand_as(y), y, mask, *weights), [True] + [False] * 8
-        _, *results = forward(backend, form, only_first, *swapped)
-        of_each: Any = backward(backend, form, only_first, upstream, *swapped, *results)[0]
+        turned = Form(*form[:2], form.contrast + form.excess, *form[3:-1], -form.excess)
+        _, *outputs = forward(backend, turned, only_first, *swapped)
+        of_each: Any = backward(backend, form, only_first, upstream, *swapped, *outputs)[0]
         gradients[1] = of_each.sum_to_size(x.shape)
     if any(wanted[3:7]):
         total = (slopes * upstream[:, None, None]).sum(0)
         neighbors = total[:, FEW_SLOPES:].reshape(-1, 5, 5) if wanted[4] else None
         gradients[3:7] = total[:, 2], neighbors, total[:, 1], total[:, 0]
     if any(wanted[7:]):
-        gradients[7:] = (terms * upstream[:, None]).sum(0).split(term_weights.shape[-1])
+        total, count = (results * upstream[:, None]).sum(0), term_weights.shape[-1]
+        gradients[7:] = total[:count], total[count : count + weights[5].shape[0]]
     return [gradient if wanted[place] else None for place, gradient in enumerate(gradients)]
 
 

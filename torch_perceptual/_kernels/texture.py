@@ -44,5 +44,6 @@ def texture_terms(reference: Reference, score: Reference, *arguments: Any) -> Te
 
 
 def probe(reference: Reference, backend: str, device: torch.device) -> None:
-    form = Form("ycbcr", True, 2.0, 1.0, block_power=4)
-    nlpd.check(reference, backend, device, form, [0.7, 10, 3, 1, 0.5], [0.01, 0.02])
+    for power, pixel_terms in ((4, []), (2, [50, 2])):
+        form = Form("ycbcr", True, 2.0, 1.0, block_power=power, has_pixel_terms=bool(pixel_terms), excess=3.0)
+        nlpd.check(reference, backend, device, form, [0.7, 10, 3, 1, 0.5, *pixel_terms], [0.01, 0.02])

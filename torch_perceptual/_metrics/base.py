@@ -93,8 +93,7 @@ class Metric(EarlierMetrics, nn.Module):
         prediction, target, _ = self._prepare(prediction, target, None, data_range)
         use_reference("kernels make no maps")
         with without_autocast(target.device):
-            errors = self.error_map(prediction, target)
-            return errors if self._is_exact_at_zero else zero_if_identical(errors, prediction, target)
+            return self._exact_at_zero(self.error_map(prediction, target), prediction, target)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the options and weights as versioned JSON, for `torch_perceptual.load`."""
@@ -102,7 +101,11 @@ class Metric(EarlierMetrics, nn.Module):
         weights_file.write(path, type(self), self._options(), state)
 
     def extra_repr(self) -> str:
-        shown = {name: repr(value) for name, value in self._options().items() if value is not None}
+        shown = {
+            name: repr(value)
+            for name, value in self._options().items()
+            if value is not None and name not in self._modules
+        }
         return ", ".join(f"{name}={text if len(text) < 200 else '...'}" for name, text in shown.items())
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -186,8 +189,10 @@ class Metric(EarlierMetrics, nn.Module):
     def _scores(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         if not self._has_kernel:
             use_reference(f"it has no kernel for {type(self).__name__}")
-        scores = self.score_images(prediction, target, mask)
-        return scores if self._is_exact_at_zero else zero_if_identical(scores, prediction, target)
+        return self._exact_at_zero(self.score_images(prediction, target, mask), prediction, target)
+
+    def _exact_at_zero(self, result: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
+        return result if self._is_exact_at_zero else zero_if_identical(result, prediction, target)
 
     def _reduced(self, scores: Tensor) -> Tensor:
         if self.reduction == "none":

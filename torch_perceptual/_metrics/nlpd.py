@@ -1,9 +1,11 @@
 """The normalized Laplacian pyramid distance."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._kernels import nlpd as kernel
@@ -60,7 +62,10 @@ def squared_errors(analysis: Analysis, weights: Weights, form: Form) -> list[Ten
     ):
         around_y, around_x = amplitude(y, near), amplitude(x, near)
         if form.shared:
-            numerator = (y - x).square().add((around_y - around_x).square(), alpha=form.contrast)
+            gap = around_y - around_x
+            if form.excess:  # more contrast than the target has costs more than less
+                gap = F.leaky_relu(gap, math.sqrt(form.contrast / (form.contrast + form.excess)))
+            numerator = (y - x).square().add(gap.square(), alpha=form.contrast + form.excess)
             errors.append(numerator / (sigma + around_y.lerp(around_x, 0.5)).square())
         else:
             errors.append((y / (sigma + around_y) - x / (sigma + around_x)).square())

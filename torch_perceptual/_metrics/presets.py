@@ -50,6 +50,9 @@ TEXTURE: dict[str, dict[str, Any]] = {
         "contrast_weight": 16.0,
         "texture_weight": 1.0,
         "mse_weight": 18.0,
+        "color_weight": 0.0,
+        "blocking_weight": 0.0,
+        "halo_weight": 0.0,
         "grid_weight": 4.0,
         "band_weights": (1.2, 0.3),
         "band_sigmas": 0.012,
@@ -64,12 +67,22 @@ TEXTURE: dict[str, dict[str, Any]] = {
         "contrast_weight": 0.0,
         "texture_weight": 1.0,
         "mse_weight": 0.9,
+        "color_weight": 0.0,
+        "blocking_weight": 0.0,
+        "halo_weight": 0.0,
         "grid_weight": 0.32,
         "band_weights": (0.21, 0.47, 0.12),
         "band_sigmas": 0.005,
         "block_power": 4,
         "level_exponent": 2.0,
     },
+}
+TEXTURE["sharp_v2"] = TEXTURE["sharp_v1"] | {
+    "color_weight": 280.0,
+    "blocking_weight": 0.8,
+    "halo_weight": 60.0,
+    "grid_weight": 6.0,
+    "band_weights": (1.6, 0.4),
 }
 
 

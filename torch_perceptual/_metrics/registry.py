@@ -10,7 +10,9 @@ import torch
 
 from .._compat import with_a_dimension
 from . import weights_file
+from .aligned import Aligned
 from .base import Metric
+from .weberized import Weberized
 
 
 @cache
@@ -40,11 +42,19 @@ def load(path: str | os.PathLike[str], **options: Any) -> Metric:
     return metric._rebuilt(**options) if options else metric
 
 
-def _build(name: str, options: dict[str, Any], state: dict[str, Any]) -> Metric:
-    classes = {metric.__name__: metric for metric in built_in().values()}
+def _constructed(name: str, options: dict[str, Any]) -> Metric:
+    classes = {metric.__name__: metric for metric in (*built_in().values(), Aligned, Weberized)}
     if name not in classes:
         raise ValueError(f"it holds {name!r}, which is none of {', '.join(classes)}")
-    metric = classes[name](**options)
+    if "invariances" in options:
+        options["invariances"] = list(map(weights_file.decode_invariance, options["invariances"]))
+    if isinstance(wrapped := options.get("loss"), dict):
+        options["loss"] = _constructed(wrapped.get("metric", ""), dict(wrapped.get("options", {})))
+    return classes[name](**options)
+
+
+def _build(name: str, options: dict[str, Any], state: dict[str, Any]) -> Metric:
+    metric = _constructed(name, options)
     expected = metric.state_dict()
     if state.keys() != expected.keys():
         raise ValueError(f"it is damaged: expected the weights {sorted(expected)}; got {sorted(state)}")

@@ -9,8 +9,10 @@ from torch import Tensor
 from .._kernels import texture as kernel
 from .._kernels import weights as learned
 from .._kernels.layout import BANDS, Form, Weights
+from .._ops import colour
 from .._ops.blocks import at_samples, magnitudes, repeating_part
 from .._ops.inputs import DataRange
+from .._ops.phases import phase_deviations, step_errors
 from .._ops.pooling import root, spatial_mean, with_mean, zero_if_identical
 from .._ops.pyramid import enlarge
 from .._support import checks
@@ -57,6 +59,25 @@ def texture_term(y: Tensor, x: Tensor, level: int, sigma: Tensor, power: int) ->
     return Term(at_samples(d.square().mean(-1) ** (power // 2), *x.shape[-2:]), level, power)
 
 
+def color_term(analysis: Analysis) -> Term:
+    """Return the squared error of Cb and Cr. No divisor hides it, so false colour cannot mask itself."""
+    error = analysis.prediction - analysis.target
+    chroma = colour.mix(colour.YCBCR[1:], error) if error.shape[-3] == 3 else 0 * error
+    return Term(chroma.square().mean(-3, keepdim=True), degree=1)
+
+
+def blocking_term(analysis: Analysis) -> Term:
+    """Return how much the steps between neighbouring pixels depend on their position, across and down."""
+    y, x = (colour.luma(image) if image.shape[-3] == 3 else image for image in analysis[:2])
+    mask, halves = analysis.masks[0], []
+    for turn in (lambda plane: plane, lambda plane: plane.mT):
+        errors, weights = step_errors(turn(y), turn(x)), None if mask is None else turn(mask)[..., :-1]
+        halves.append(
+            turn(F.pad(phase_deviations(errors, weights), (0, 1))) / 2
+        )  # the last pixel starts no step
+    return Term(halves[0] + halves[1])
+
+
 def second_stage(analysis: Analysis, weights: Weights, form: Form) -> list[Term]:
     """Return the terms that follow NLPD, in the order of their weights."""
     sigmas = weights.band_sigmas.unbind()
@@ -65,7 +86,8 @@ def second_stage(analysis: Analysis, weights: Weights, form: Form) -> list[Term]
         for bands in (analysis.y, analysis.x)
     )
     textures = [texture_term(y[k], x[k], k, sigma, form.block_power) for k, sigma in enumerate(sigmas)]
-    return [mse_term(analysis), grid_term(y[0], x[0]), *textures]
+    of_pixels = [color_term(analysis), blocking_term(analysis)] if form.has_pixel_terms else []
+    return [mse_term(analysis), grid_term(y[0], x[0]), *textures, *of_pixels]
 
 
 def means_and_terms(
@@ -151,7 +173,15 @@ class TextureNLPD(Metric):
 
     option_names = (
         *("preset", "texture_weight", "mse_weight", "learnable", "grid_weight", "band_weights"),
-        *("band_sigmas", "block_power", *_FIRST_STAGE, "color"),
+        *(
+            "band_sigmas",
+            "block_power",
+            *_FIRST_STAGE,
+            "color",
+            "color_weight",
+            "blocking_weight",
+            "halo_weight",
+        ),
     )
     sigmas, neighbor_weights, level_weights, chroma_weight, contrast_weight, level_exponent = map(
         _of_first_stage, _FIRST_STAGE
@@ -167,6 +197,9 @@ class TextureNLPD(Metric):
         mse_weight: float | None = None,
         color: Literal["ycbcr", "channels"] = "ycbcr",
         learnable: bool = False,
+        color_weight: float | None = None,
+        blocking_weight: float | None = None,
+        halo_weight: float | None = None,
         grid_weight: float | None = None,
         band_weights: Numbers | None = None,
         band_sigmas: float | Numbers | None = None,
@@ -188,6 +221,9 @@ class TextureNLPD(Metric):
         option = checks.with_defaults(start)
         self.texture_weight = option(checks.number, "texture_weight", texture_weight, at_least=0)
         self.mse_weight = option(checks.number, "mse_weight", mse_weight, at_least=0)
+        self.color_weight = option(checks.number, "color_weight", color_weight, at_least=0)
+        self.blocking_weight = option(checks.number, "blocking_weight", blocking_weight, at_least=0)
+        self.halo_weight = option(checks.number, "halo_weight", halo_weight, at_least=0)
         self.grid_weight = option(checks.number, "grid_weight", grid_weight, at_least=0)
         self.band_weights = option(checks.numbers, "band_weights", band_weights, (None,), at_least=0)
         count = len(self.band_weights)
@@ -201,11 +237,10 @@ class TextureNLPD(Metric):
         given: Any = (sigmas, neighbor_weights, level_weights, chroma_weight, contrast_weight, level_exponent)
         first = {n: start[n] if v is None else v for n, v in zip(_FIRST_STAGE, given, strict=True)}
         self.first_stage = NLPD(color="ycbcr", divisor="shared", learnable=learnable, **first)
+        self._derive()
         if learnable:
-            self.term_offsets, self.band_sigma_offsets = (
-                learned.offsets(BANDS - 1 + count),
-                learned.offsets(count),
-            )
+            self.term_offsets = learned.offsets(BANDS - 1 + count + 2 * self._has_pixel_terms)
+            self.band_sigma_offsets = learned.offsets(count)
 
     def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
         images = self._as_compared(prediction, target, mask)
@@ -224,10 +259,15 @@ class TextureNLPD(Metric):
         images = self._as_compared(prediction, target, mask)
         each = kernel.texture_terms(texture_terms, texture_score, *images, weights, form)
         each = self._over_channels(each, -2) * weights.term_weights
-        parts = each.split([1] * BANDS + [len(self.band_weights)], -1)
+        sizes = {"nlpd": 1, "mse": 1, "grid": 1, "texture": len(self.band_weights)}
+        sizes |= {"color": 1, "blocking": 1} if form.has_pixel_terms else {}
         return {
-            name: part.sum(-1) for name, part in zip(("nlpd", "mse", "grid", "texture"), parts, strict=True)
+            name: part.sum(-1) for name, part in zip(sizes, each.split([*sizes.values()], -1), strict=True)
         }
+
+    def _derive(self) -> None:
+        super()._derive()
+        self._has_pixel_terms = bool(self.color_weight or self.blocking_weight)
 
     def _as_compared(self, *images: Tensor | None) -> Any:
         """With `color="channels"`, each channel becomes a grey image."""
@@ -243,17 +283,20 @@ class TextureNLPD(Metric):
             return {}
         weights = in_force(self, like, texture_weight=1.0)[0]
         (_, mse, grid, *bands), sigmas = weights.term_weights.tolist(), weights.band_sigmas.tolist()
+        of_pixels = {}
+        if self._has_pixel_terms:
+            *bands, of_pixels["color_weight"], of_pixels["blocking_weight"] = bands
         own = {"mse_weight": mse, "grid_weight": grid, "band_weights": bands, "band_sigmas": sigmas}
-        return own | self.first_stage._learned_options(like)
+        return own | of_pixels | self.first_stage._learned_options(like)
 
 
 def in_force(metric: TextureNLPD, like: Tensor, texture_weight: float | None = None) -> tuple[Weights, Form]:
     """Return a metric's options, moved by any learned offsets, with the type and device of `like`."""
     texture = metric.texture_weight if texture_weight is None else texture_weight
     grid = max(texture, 1.0) * metric.grid_weight  # the first stage's contrast term can paint a grid too
-    terms = metric._constant(
-        (1.0, metric.mse_weight, grid, *[texture * w for w in metric.band_weights]), like
-    )
+    bands = [texture * weight for weight in metric.band_weights]
+    of_pixels = (metric.color_weight, metric.blocking_weight) if metric._has_pixel_terms else ()
+    terms = metric._constant((1.0, metric.mse_weight, grid, *bands, *of_pixels), like)
     sigmas = metric.band_sigmas
     sigmas = metric._constant(
         sigmas if isinstance(sigmas, tuple) else (sigmas,) * len(metric.band_weights), like
@@ -262,4 +305,6 @@ def in_force(metric: TextureNLPD, like: Tensor, texture_weight: float | None = N
         terms = learned.positive(terms, F.pad(metric.term_offsets, (1, 0)))  # NLPD's weight stays 1
         sigmas = learned.positive(sigmas, metric.band_sigma_offsets)
     first_stage, form = nlpd.in_force(metric.first_stage, like)
-    return Weights(*first_stage[:4], terms, sigmas), Form(*form[:5], metric.block_power)
+    return Weights(*first_stage[:4], terms, sigmas), Form(
+        *form[:5], metric.block_power, metric._has_pixel_terms, metric.halo_weight
+    )

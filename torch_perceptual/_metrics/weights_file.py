@@ -20,7 +20,7 @@ _SAVED = INVARIANCES | {"Learned": invariances._Learned}
 
 
 def write(path: str | os.PathLike[str], metric: type, options: dict[str, Any], state: dict[str, Any]) -> None:
-    if not metric.__module__.startswith(f"{__name__.partition('.')[0]}."):
+    if not _is_ours(metric):
         raise TypeError(
             f"cannot save {metric.__name__}: load knows only the built-in metrics. Save its state_dict()."
         )
@@ -39,7 +39,13 @@ def write(path: str | os.PathLike[str], metric: type, options: dict[str, Any], s
         temporary.write_text(text + "\n", encoding="utf-8")
 
 
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__name__.partition('.')[0]}.")
+
+
 def _encode(value: Any) -> dict[str, Any]:
+    if isinstance(value, torch.nn.Module) and _is_ours(type(value)):  # its weights are in the wrapper's state
+        return {"metric": type(value).__name__, "options": value._options()}  # type: ignore[operator]
     if isinstance(value, torch.Tensor):
         return {"tensor": value.tolist()}
     if type(value) not in _SAVED.values():
@@ -69,17 +75,14 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, A
     for key, kind in (("metric", str), ("options", dict), ("state", dict)):
         if not isinstance(document.get(key), kind):
             raise ValueError(f'it is damaged: "{key}" is missing or of the wrong type')
-    options = document["options"]
-    if "invariances" in options:
-        options["invariances"] = [_decode_invariance(entry) for entry in options["invariances"]]
-    return document["metric"], options, document["state"]
+    return document["metric"], document["options"], document["state"]
 
 
 def _decode_tensor(entry: dict[str, Any]) -> Any:
     return torch.tensor(entry["tensor"], dtype=torch.float64) if entry.keys() == {"tensor"} else entry
 
 
-def _decode_invariance(entry: Any) -> invariances.Invariance:
+def decode_invariance(entry: Any) -> invariances.Invariance:
     if not isinstance(entry, dict) or entry.get("invariance") not in _SAVED:
         raise ValueError(f"it names an unknown invariance, {entry!r}")
     return _SAVED[entry.pop("invariance")](**entry)

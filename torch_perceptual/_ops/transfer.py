@@ -1,5 +1,7 @@
 """Transfer curves between code values and light. Values outside [0, 1] follow the formulas."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -51,3 +53,18 @@ def luminance_to_response(luminance: Tensor) -> Tensor:
     """The photoreceptors' power law of Laparra and others (2017), from cd/m²."""
     above = luminance.clamp(min=DARKEST)
     return power(above, RESPONSE) + RESPONSE * DARKEST ** (RESPONSE - 1) * (luminance - above)
+
+
+def weber_curve(light: Tensor, middle_grey: float, exponent: float) -> Tensor:
+    """Return `P` of Li and others (2018), scaled to resemble the sRGB curve. Below 0 it follows its tangent."""
+    gain, scale = weber_constants(middle_grey, exponent)
+    relative = gain * light
+    above = relative.relu()
+    curved = above.log1p() if exponent == 1 else ((1 - exponent) * above.log1p()).expm1() / (1 - exponent)
+    return scale * (curved + (relative - above))
+
+
+def weber_constants(middle_grey: float, exponent: float) -> tuple[float, float]:
+    """Return the factors before and after the curve. With any exponent, middle grey becomes 0.23 · ln 10."""
+    at_grey = math.log(10) if exponent == 1 else (10 ** (1 - exponent) - 1) / (1 - exponent)
+    return 9 / middle_grey, 0.23 * math.log(10) / at_grey

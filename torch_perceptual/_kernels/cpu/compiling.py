@@ -77,7 +77,10 @@ def _digest() -> str:
     Machines that share a folder then write to different files, so none can be handed another's code.
     """
     package = resources.files(__name__.rsplit(".", 3)[0])
-    names = "_kernels/layout.py", *(f"_ops/{name}.py" for name in ("blocks", "colour", "pyramid", "transfer"))
+    names = (
+        "_kernels/layout.py",
+        *(f"_ops/{name}.py" for name in ("blocks", "colour", "phases", "pyramid", "transfer")),
+    )
     sources = [*sorted(package.joinpath("_kernels/cpu").iterdir(), key=str), *map(package.joinpath, names)]
     texts = [file.read_bytes() for file in sources if file.name.endswith(".py") and file.is_file()]
     machine = __version__, numba.__version__, cpu_target.target_context.codegen().magic_tuple()

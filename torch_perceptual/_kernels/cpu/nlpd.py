@@ -46,7 +46,7 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison, bands: Array = _NO_BA
         layout,
         call.sigmas.numpy(),
         array(call.neighbors, levels, 25),
-        (call.shared, np.float32(call.contrast)),
+        (call.shared, np.float32(call.contrast), np.float32(call.contrast + call.excess)),
         kept.numpy(),
         bands,
         sums,
@@ -112,7 +112,7 @@ def _compare(
     layout: Array,
     sigmas: Array,
     neighbors: Array,
-    form: tuple[bool, np.float32],
+    form: tuple[bool, np.float32, np.float32],
     kept: Array,
     bands: Array,
     sums: Array,
@@ -330,18 +330,19 @@ def _compare_run(
     around_y: Array,
     around_x: Array,
     sigma: np.float32,
-    form: tuple[bool, np.float32],
+    form: tuple[bool, np.float32, np.float32],
     share: Array,
     direct: Array,
     pull: Array,
     width: int,
 ) -> np.float32:
     """Sum `share · d²`. Its derivatives to `y` and to the two sums go to `direct`, `pull` and `around_x`."""
-    (shared, contrast), total = form, _ZERO
+    (shared, of_lack, of_excess), total = form, _ZERO
     if shared:
         for j in range(width):
             inverse = _ONE / (sigma + _HALF * (around_y[j] + around_x[j]))
             d, gap = (y[j] - x[j]) * inverse, (around_y[j] - around_x[j]) * inverse
+            contrast = of_excess if gap > 0 else of_lack
             square, scale = d * d + contrast * gap * gap, share[j] * inverse
             total += share[j] * square
             direct[j] = _TWO * d * scale

@@ -6,8 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from ..._ops.blocks import BLOCK, HOP, TILE
+from ..._ops.phases import CYCLE
 from ..layout import BANDS, GRID, MSE, NLPD, Comparison, Synthesis
-from . import lanes, nlpd, threads
+from . import lanes, nlpd, pixels, threads
 from .blocks import copy_rows, texture
 from .compiling import Array, array, jit, jit_sum, kernel
 from .lanes import load, store
@@ -26,7 +27,7 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
     pulls = np.empty((count, layout[depth, 2] if call.keeps else 0), f32)
     folds = np.empty((count, -(-height // TILE) * HOP, width), f32)
     # Each part has sums of its own, so that the order of the threads cannot change a bit.
-    sums = np.zeros((-(-height // _PART_ROWS), *results.shape))
+    sums = np.zeros((-(-height // _PART_ROWS), count, BANDS + 2 * depth))
     groups = threads.groups(count, height * width, _TASK_PIXELS)
     tasks = [(*images, part) for images in groups for part in range(len(sums))]
     images = array(call.prediction, count, channels, -1), array(call.target, -1, channels, height * width)
@@ -34,15 +35,26 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
     work = partial(_compare, *inputs, call.block_power, pulls, folds, sums)
     threads.run(work, tasks, lambda: (np.empty((7, BLOCK * (width + 2 * TILE)), f32),))
 
+    if call.has_pixel_terms:
+        of_pixels = np.zeros((len(sums), count, pixels.SUMS))
+        work = partial(pixels.measure, *inputs[:2], (height, width), _PART_ROWS, of_pixels)
+        threads.run(work, tasks, partial(_rows_of_scratch, width))
+
     with np.errstate(all="ignore"):
-        totals, weights = sums.sum(0), array(call.term_weights, -1, BANDS + depth)
-        terms, degrees = totals[:, : BANDS + depth], np.array([1, 1, 2, *[call.block_power] * depth])
+        (terms, of_sigmas), degrees = (
+            np.split(sums.sum(0), [-depth], 1),
+            [1, 1, 2, *[call.block_power] * depth],
+        )
         terms[:, NLPD] = scores
-        terms **= 1 / degrees
-        of_squares = weights / (degrees * terms ** (degrees - 1))
-        of_squares[terms == 0] = 0
-        totals[:, BANDS + depth :] *= of_squares[:, BANDS:]
-        scores[:], results[:] = (terms * weights).sum(1), totals
+        if call.has_pixel_terms:
+            squares, phases = pixels.blocking(of_pixels.sum(0))
+            terms, degrees = np.column_stack([terms, of_pixels[..., -1].sum(0), squares]), [*degrees, 1, 2]
+        weights, exponents = array(call.term_weights, -1, len(degrees)), 1 / np.array(degrees)
+        of_squares = np.where(terms == 0, 0, weights * exponents * terms ** (exponents - 1))
+        terms = terms**exponents
+        scores[:] = (terms * weights).sum(1)
+        tail = [phases * of_squares[:, -1:]] if call.has_pixel_terms else []
+        results[:] = np.hstack([terms, of_sigmas * of_squares[:, BANDS : BANDS + depth], *tail])
         scales *= weights[:, NLPD, None, None]
         slopes *= weights[:, NLPD, None, None]
     if call.keeps:
@@ -54,14 +66,25 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
 def backward(gradient: Tensor, call: Synthesis) -> None:
     nlpd.backward(gradient, call)
     count, channels, height, width = gradient.shape
-    images = (
-        array(image, -1, channels, height * width) for image in (gradient, call.prediction, call.target)
+    out, *images = (
+        array(each, -1, channels, height * width) for each in (gradient, call.prediction, call.target)
     )
-    upstream = call.upstream.numpy() * call.term_weights.numpy()[..., MSE]
-    work = partial(_add_errors, *images, array(call.shares, -1, height * width), upstream)
-    groups, step = threads.groups(count, height * width, 4 * _TASK_PIXELS), _PART_ROWS * width
-    tasks = [(*images, at, at + step) for images in groups for at in range(0, height * width, step)]
-    threads.run(work, tasks, tuple)
+    upstream, shares = call.upstream.numpy()[:, None], array(call.shares, -1, height * width)
+    weights, groups = (
+        upstream * call.term_weights.numpy(),
+        threads.groups(count, height * width, 4 * _TASK_PIXELS),
+    )
+    tasks = [(*group, part) for group in groups for part in range(-(-height // _PART_ROWS))]
+    if call.has_pixel_terms:
+        slopes = np.ascontiguousarray(weights[:, [MSE, -2]]), upstream * call.results.numpy()[:, -2 * CYCLE :]
+        work = partial(pixels.add_gradients, out, tuple(images), shares, (height, width), _PART_ROWS, *slopes)
+        threads.run(work, tasks, partial(_rows_of_scratch, width))
+    else:
+        threads.run(partial(_add_errors, out, *images, shares, weights[:, MSE].copy(), width), tasks, tuple)
+
+
+def _rows_of_scratch(width: int) -> tuple[Array]:
+    return (np.empty((pixels.SCRATCH_ROWS, width + 1), f32),)
 
 
 @kernel
@@ -182,12 +205,13 @@ def _add_errors(
     targets: Array,
     shares: Array,
     upstream: Array,
+    width: int,
     first_image: int,
     last_image: int,
-    start: int,
-    end: int,
+    part: int,
 ) -> None:
     """MSE's part of the gradient."""
+    start, end = part * _PART_ROWS * width, (part + 1) * _PART_ROWS * width
     channels, even = targets.shape[1], f32(1 / targets.shape[2])
     for n in range(first_image, last_image):
         share, scale = (

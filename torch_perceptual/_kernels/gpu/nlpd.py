@@ -38,7 +38,15 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> Tensor:
         sums, neighbors = scores.new_empty(programs, terms), (call.neighbors, call.in_use)
         direct, pulls = (kept, torch.empty_like(kept)) if call.keeps else (sums, sums)
         images = count, call.target.shape[0], planes, *or_unused(call.shares, sums)
-        form = call.sigmas, *neighbors, int(call.shared), call.contrast, int(call.keeps), terms
+        form = (
+            call.sigmas,
+            *neighbors,
+            int(call.shared),
+            call.contrast,
+            call.contrast + call.excess,
+            int(call.keeps),
+            terms,
+        )
         launch(_compare, programs, sums, direct, pulls, bands, *images, *form, *shape)
         results = scores, scales, slopes if call.learns else sums, sums, *rows_of(call.term_weights, sums)
         pooling = call.chroma_weights, call.level_weights, int(call.color == "ycbcr"), call.exponent
@@ -75,7 +83,8 @@ def _compare(
     neighbors: tl.tensor,
     in_use: tl.int32,
     shared: tl.int32,
-    contrast: tl.float32,
+    of_lack: tl.float32,
+    of_excess: tl.float32,
     keeps: tl.int32,
     terms: tl.int32,
     height: tl.int32,
@@ -106,6 +115,7 @@ def _compare(
     if shared != 0:
         inverse = 1 / (sigma + 0.5 * (around_y + around_x))
         d, gap, scale = (y - x) * inverse, (around_y - around_x) * inverse, share * inverse
+        contrast = tl.where(gap > 0, of_excess, of_lack)
         square = d * d + contrast * gap * gap
         slope = 2 * d * scale
         pull_y, pull_x = (2 * contrast * gap - square) * scale, (-2 * contrast * gap - square) * scale

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._ops import blocks
 from .. import layout
 from ..layout import Comparison, Synthesis
-from . import nlpd, pyramid
+from . import nlpd, pixels, pyramid
 from .launching import (
     LANES,
     kernel,
@@ -61,7 +61,19 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
         launch(_compare, count * groups, of_blocks, pulls, *form, *images)
         launch(_fold, count * cell_tiles, of_cells, folds, call.prediction, call.target, channels, *images)
         sums = of_blocks, groups, of_cells, cell_tiles, call.block_power, depth, height, width
-        launch(_pool, count, scores, results, of_squares, *nlpd.rows_of(call.term_weights, bands), *sums)
+        weights, terms = nlpd.rows_of(call.term_weights, bands), call.term_weights.shape[-1]
+        launch(_pool, count, scores, results, results.shape[1], terms, of_squares, *weights, *sums)
+        if call.has_pixel_terms:
+            squares = -(-height // pixels.SIDE) * -(-width // pixels.SIDE)
+            of_pixels, pair = (
+                new(count, squares, pixels.SUMS),
+                (call.prediction, call.target, call.target.shape[0]),
+            )
+            mask = *or_unused(call.shares, bands), starts[-1]
+            launch(pixels.measure, count * squares, of_pixels, *pair, *mask, channels, height, width)
+            launch(
+                pixels.pool, count, scores, results, results.shape[1], *weights, terms - 2, of_pixels, squares
+            )
         if call.keeps:
             shape = depth, planes, height, width, starts[-1], starts[depth], sum(counts[:depth])
             launch(_combine, count * shape[-1], kept, pulls, folds, of_squares, *shape)
@@ -69,12 +81,22 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
 
 def backward(gradient: Tensor, call: Synthesis) -> None:
     count, channels, height, width = gradient.shape
+    own = tiles(height, width)
     nlpd.backward(gradient, call)
     images = call.prediction, call.target, call.target.shape[0], *or_unused(call.shares, gradient)
     weights, shape = nlpd.rows_of(call.term_weights, gradient), (channels, height, width)
     with on_device(gradient):
-        programs = count * channels * tiles(height, width)
-        launch(_add_errors, programs, gradient, call.upstream, *weights, *images, *shape)
+        if call.has_pixel_terms:
+            slopes = (
+                call.results,
+                call.results.shape[1],
+                *weights,
+                layout.MSE,
+                call.term_weights.shape[-1] - 2,
+            )
+            launch(pixels.add_gradients, count * own, gradient, call.upstream, *slopes, *images, *shape)
+        else:
+            launch(_add_errors, count * channels * own, gradient, call.upstream, *weights, *images, *shape)
 
 
 @lru_cache(maxsize=64)
@@ -230,6 +252,8 @@ def _fold(
 def _pool(
     scores: tl.tensor,
     results: tl.tensor,
+    length: tl.int32,
+    terms: tl.int32,
     of_squares: tl.tensor,
     weights: tl.tensor,
     step: tl.int32,
@@ -244,7 +268,7 @@ def _pool(
 ) -> None:
     """Add an image's terms to NLPD's score. Each root has a slope to its mean square."""
     image = tl.program_id(0)
-    out, weights = results + offset(image, _BANDS + 2 * depth), weights + offset(image, step)
+    out, weights = results + offset(image, length), weights + offset(image, step)
     sums, count = of_cells + offset(image, 2 * cell_tiles), cell_tiles
     first_stage, mse = tl.load(scores + image), total(sums, count, 2)
     score = tl.load(weights) * first_stage + tl.load(weights + _MSE) * mse
@@ -267,7 +291,7 @@ def _pool(
         tl.store(out + term, root)
         tl.store(of_squares + offset(image, _BANDS + depth) + term, of_square)
         if term >= _BANDS:
-            tl.store(out + depth + term, of_square * total(sums + 1, count, 2))
+            tl.store(out + terms + term - _BANDS, of_square * total(sums + 1, count, 2))
     tl.store(scores + image, score)
 
 

@@ -1,0 +1,137 @@
+"""Any loss after alignment, for pairs that are a few pixels out of register."""
+
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._ops import inputs
+from .._ops.alignment import find_shift, resized, warp
+from .._ops.inputs import DataRange
+from .._ops.modes import plain, without_autocast
+from .._ops.pooling import divide_or_zero, with_mean
+from .._support import checks
+from .base import Metric, Reduction
+from .wrapper import Loss, Wrapper, as_batches
+
+_PRICE = 0.05  # the share by which one more pixel of shift raises the loss
+
+
+class Alignment(NamedTuple):
+    """What `align` found.
+
+    Attributes:
+        target: The target, moved onto the prediction, of shape `(*, C, H, W)`.
+        mask: Booleans `(*, 1, H, W)`, which are false where the moved target came from beyond its border.
+        shift: Pixels across and down, `(*, 2, H, W)`. A pixel shows the target at its own place plus this.
+    """
+
+    target: Tensor
+    mask: Tensor
+    shift: Tensor
+
+
+def align(
+    prediction: Tensor, target: Tensor, *, max_shift: float = 8.0, data_range: DataRange = None
+) -> Alignment:
+    """Find the smooth shift between two images, and move the target onto the prediction, as `Aligned` does.
+
+    Args:
+        prediction: Images `(*, C, H, W)`, with any number of channels.
+        target: Images `(*, C, H, W)`. The leading dimensions of the two broadcast.
+        max_shift: The largest shift along each axis, in pixels. By default 8.
+        data_range: As for a metric. The moved target keeps this range. Without one, integers become floats on [0, 1].
+
+    Examples:
+        >>> image = F.avg_pool2d(torch.rand(1, 70, 70, generator=torch.Generator().manual_seed(0)), 5, 1)
+        >>> found = align(image[:, :, 2:], image[:, :, :-2])
+        >>> [abs(round(float(axis.median()), 1)) for axis in found.shift]
+        [2.0, 0.0]
+    """
+    metric = Aligned(F.l1_loss, max_shift=max_shift, data_range=data_range)
+    metric._looks_for_mistakes = False
+    y, x, _ = metric._prepare(prediction, target)
+    with without_autocast(x.device):
+        return _alignment(
+            y, x, None, metric.max_shift, x if data_range is None else plain(target).to(x.dtype)
+        )[0]
+
+
+def _alignment(
+    y: Tensor, x: Tensor, mask: Tensor | None, largest: float, shown: Tensor
+) -> tuple[Alignment, Tensor]:
+    """Move `shown` by the shift from `x` to `y`. Also return each image's mean shift, which has a gradient."""
+    leading, (y, x, mask, shown) = as_batches(y, x, mask, shown)
+    weights = None if mask is None else divide_or_zero(mask, mask.amax((-2, -1), keepdim=True))
+    cells = find_shift(y, x, weights, largest)
+    shift = resized(cells.detach(), x)
+    moved, is_valid = warp(shown, shift)
+    if mask is not None:  # what the mask hides of the target must not move into view
+        is_valid = is_valid & (warp((mask == 0).to(x.dtype), shift)[0].abs() < 0.01)
+    lengths = ((cells.square().sum(1) + 1).sqrt() - 1).mean((-2, -1))
+    found = Alignment(*[each.reshape(leading + each.shape[1:]) for each in (moved, is_valid, shift)])
+    return found, lengths.reshape(leading)
+
+
+class Aligned(Wrapper):
+    """Move the target onto the prediction and then apply any loss, for pairs that do not line up.
+
+    Photographed pairs are often a few pixels apart, which blurs whatever is trained on them. The shift is found
+    by the least squares of Rajashekar, Wang and Simoncelli (2010), repeated down a pyramid:
+
+        score = loss(prediction, moved target) · (1 + 0.05 · mean(sqrt(|shift|² + 1) - 1))
+
+    The second factor is the paper's price on what is forgiven. It keeps the network's output from drifting, and
+    `terms()` returns its part as `"shift"`. Pixels whose target lies beyond the border are masked. The gradient
+    holds the shift constant in the loss, and the loss constant in the price, so `gradcheck` does not pass.
+
+    Args:
+        loss: One of our metrics, or any function of two batches `(N, C, H, W)`, such as `F.l1_loss` or an
+            `lpips` module.
+        max_shift: The largest shift along each axis, in pixels. By default 8.
+        reduction: `"mean"`, `"sum"` or `"none"`. By default that of the wrapped metric, or `"mean"`.
+        data_range: As for `Metric`. By default that of the wrapped metric. A function gets the images on [0, 1]
+            if this is given, and floats as they are otherwise.
+
+    Examples:
+        >>> image = F.avg_pool2d(torch.rand(1, 70, 70, generator=torch.Generator().manual_seed(0)), 5, 1)
+        >>> pair = image[:, :, 2:], image[:, :, :-2]
+        >>> bool(Aligned(F.l1_loss)(*pair) < 0.1 * F.l1_loss(*pair))
+        True
+    """
+
+    option_names = ("loss", "max_shift")
+
+    def __init__(
+        self,
+        loss: Loss,
+        *,
+        max_shift: float = 8.0,
+        reduction: Reduction | None = None,
+        data_range: DataRange = None,
+    ) -> None:
+        super().__init__(loss, reduction, data_range)
+        self.max_shift = checks.number("max_shift", max_shift, above=0)
+
+    def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
+        moved, is_valid, _ = _alignment(prediction, target, None, self.max_shift, target)[0]
+        errors = self._wrapped_map(prediction.where(is_valid, moved), moved) * is_valid[..., 0, :, :]
+        return with_mean(errors, self.score_images(prediction, target, None))
+
+    def _parts(
+        self, y: Tensor, x: Tensor, mask: Tensor | None, in_terms: bool, each: bool
+    ) -> dict[str, Tensor]:
+        (moved, is_valid, _), lengths = _alignment(y, x, mask, self.max_shift, x)
+        mask = is_valid.to(x.dtype) if mask is None else mask * is_valid
+        parts = self._wrapped(y.where(mask != 0, moved), moved, mask, in_terms, each)
+        price = _PRICE * lengths * torch.stack(list(parts.values())).detach().sum(0).abs()
+        name = "shift" if in_terms else "score"
+        return parts | {name: parts.get(name, 0) + price}
+
+    def _to_unit_range(self, image: Tensor, data_range: DataRange, dtype: torch.dtype) -> Tensor:
+        convert = self.loss._to_unit_range if isinstance(self.loss, Metric) else inputs.to_unit_range
+        return convert(image, data_range, dtype)
+
+    def _mistakes_of_range(self, *arguments: Any) -> list[str]:
+        return self.loss._mistakes_of_range(*arguments) if isinstance(self.loss, Metric) else []
