@@ -29,7 +29,7 @@ def shrunk(image: Tensor) -> Tensor:
 
 
 class Upscaler(nn.Module):
-    """Bicubic enlargement, corrected by five convolutions that add the same detail to R, G and B."""
+    """Bicubic enlargement, corrected by five convolutions with outputs of their own for R, G and B."""
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
@@ -37,7 +37,7 @@ class Upscaler(nn.Module):
             layer for n in (3, *[width] * 3) for layer in (nn.Conv2d(n, width, 3, padding=1), nn.GELU())
         ]
         self.layers = nn.Sequential(
-            *hidden, nn.Conv2d(width, FACTOR**2, 3, padding=1), nn.PixelShuffle(FACTOR)
+            *hidden, nn.Conv2d(width, 3 * FACTOR**2, 3, padding=1), nn.PixelShuffle(FACTOR)
         )
 
     def forward(self, small: Tensor) -> Tensor:
@@ -109,4 +109,4 @@ def main(losses: dict[str, Loss]) -> None:
 
 
 if __name__ == "__main__":
-    main({"MSE": F.mse_loss, "TextureNLPD": tp.TextureNLPD()})
+    main({"MSE": F.mse_loss, "TextureNLPD": tp.TextureNLPD(preset="sharp_v2")})

@@ -24,6 +24,8 @@ _tags = itertools.count()
 class MeanScore(torchmetrics.Metric):
     """The mean score over all images, however they are split into batches and ranks.
 
+    As in torchmetrics, calling it returns the batch's own mean, which has a gradient. `update` keeps no graph.
+
     Args:
         metric: Any of our metrics. Its `reduction` is ignored and left as it is.
         **options: Those of `torchmetrics.Metric`.
@@ -37,7 +39,7 @@ class MeanScore(torchmetrics.Metric):
     """
 
     higher_is_better = False
-    is_differentiable = False
+    is_differentiable = True
     full_state_update = False
     total: Tensor
     count: Tensor
@@ -73,7 +75,6 @@ class MeanScore(torchmetrics.Metric):
         self._defaults["total"] = torch.zeros_like(self.total)
         return self
 
-    @torch.no_grad()
     def update(
         self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, *, data_range: DataRange = None
     ) -> None:

@@ -14,12 +14,16 @@ from .peers import nlpd_peers, perceptual_peers
 
 def groups(device: torch.device) -> list[tuple[tuple[int, ...], dict[str, Loss], list[str]]]:
     """Each input with its losses, and the peers of which the fastest is the yardstick."""
-    texture = tp.TextureNLPD()
-    sharp, peers = {"TextureNLPD": texture, **perceptual_peers(device)}, nlpd_peers(device)
+    texture = tp.TextureNLPD(preset="sharp_v2")
+    sharp, peers = {"sharp_v2": texture, **perceptual_peers(device)}, nlpd_peers(device)
     others = {
-        "TextureNLPD, sum of terms()": lambda y, x: sum(texture.terms(y, x).values()),
-        "TextureNLPD, reference": tp.backend("reference")(texture.forward),
-        "TextureNLPD, compiled reference": tp.backend("reference")(torch.compile(texture.forward)),
+        "sharp_v2, sum of terms()": lambda y, x: sum(texture.terms(y, x).values()),
+        "sharp_v2, reference": tp.backend("reference")(texture.forward),
+        "sharp_v2, compiled reference": tp.backend("reference")(torch.compile(texture.forward)),
+        "sharp_v1": tp.TextureNLPD(),
+        "Weberized(sharp_v2)": tp.Weberized(texture),
+        "Aligned(sharp_v2)": tp.Aligned(texture),
+        "Aligned(L1)": tp.Aligned(F.l1_loss),
         "NLPD, tuned_v1": tp.NLPD(preset="tuned_v1"),
         "DisplayNLPD": tp.DisplayNLPD(),
         "adaptive": tp.AdaptiveDistortion(),

@@ -6,7 +6,6 @@ an upsampling network can make, they do. Blockiness and mesh measure that.
 
 from collections.abc import Callable
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 

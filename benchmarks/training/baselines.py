@@ -69,13 +69,13 @@ def watson_dft() -> Loss:
 
 
 def wasserstein() -> Loss:
-    """Ballé and others (2025), with the constant pooling width of 8 pixels that they use for codecs."""
+    """Ballé and others (2025), with a constant pooling width of 8 pixels."""
     with mock.patch.object(
         typing, "override", lambda method: method, create=True
     ):  # it came with Python 3.12
         from wasserstein_distortion import VGG16WassersteinDistortion
 
-    network = VGG16WassersteinDistortion().requires_grad_(False)
+    network = VGG16WassersteinDistortion().requires_grad_(False).to(memory_format=torch.channels_last)
     return lambda y, x: network.to(x.device)(y, x, torch.full_like(x[:, :1], 3.0))
 
 
@@ -99,7 +99,10 @@ def frequency_distribution() -> Loss:
         layers[place:place] = torch.nn.Identity(), torch.nn.Identity()
     network.features = torch.nn.Sequential(*layers)
     # Importing the package moves a tensor to a GPU.
-    with mock.patch.object(Tensor, "cuda", lambda self: self), mock.patch.object(models, "vgg19", lambda **_: network):
+    with (
+        mock.patch.object(Tensor, "cuda", lambda self: self),
+        mock.patch.object(models, "vgg19", lambda **_: network),
+    ):
         from FDL_pytorch import FDL_loss
 
-        return FDL_loss(stride=3)
+        return FDL_loss(stride=3).to(memory_format=torch.channels_last)

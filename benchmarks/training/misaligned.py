@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 from torch import Tensor, nn
 
@@ -29,18 +30,21 @@ CASES = {
 }
 
 
-def shifted(images: Tensor) -> Tensor:
-    """Move each image by a smooth field of about 3 pixels. One of them is common to all, as in a camera rig."""
-    count, _, height, width = images.shape
-    corners = (
-        1.9 * torch.randn(count, 2, 1, 1)
-        + 0.6 * torch.randn(count, 2, 2, 2)
-        + torch.tensor([1.0, 0])[:, None, None]
-    )
-    field = F.interpolate(corners.clamp(-7, 7), (height, width), mode="bilinear", align_corners=True)
-    grid = F.affine_grid(torch.eye(2, 3).expand(count, 2, 3), images.shape, align_corners=False)
-    grid = grid + field.movedim(1, -1) * torch.tensor([2 / width, 2 / height])
-    return F.grid_sample(images, grid.to(images), "bicubic", "border", align_corners=False)
+def random_shifts(count: int, side: int) -> Tensor:
+    """Return smooth fields of about 3 pixels. One pixel of that is common to all, as in a camera rig."""
+    corners = 1.9 * torch.randn(count, 2, 1, 1) + 0.6 * torch.randn(count, 2, 2, 2)
+    corners[:, 1] += 1
+    return F.interpolate(corners.clamp(-7, 7), (side, side), mode="bilinear", align_corners=True)
+
+
+def shifted(images: Tensor, shifts: Tensor) -> Tensor:
+    """Quintic splines hardly blur, and nor does a camera that has moved."""
+    places = np.indices(images.shape[-2:]) + shifts.numpy()
+    moved = [
+        [ndimage.map_coordinates(plane, own, order=5, mode="nearest") for plane in image]
+        for image, own in zip(images.cpu().numpy(), places, strict=True)
+    ]
+    return torch.from_numpy(np.array(moved)).to(images)
 
 
 @torch.no_grad()
@@ -54,8 +58,8 @@ def trained(study: Study, recipe: Recipe, case: str, seed: int) -> nn.Module:
     loss = tp.Aligned(loss_of(recipe)) if is_aligned else loss_of(recipe)
 
     def objective(network: nn.Module, clean: Tensor) -> Tensor:
-        noisy, moved = clean + _NOISE * torch.randn_like(clean), shifted(clean)  # every case draws alike
-        return loss(network(noisy[_INSIDE]), (moved if is_shifted else clean)[_INSIDE])
+        noisy, shifts = clean + _NOISE * torch.randn_like(clean), random_shifts(len(clean), clean.shape[-1])
+        return loss(network(noisy[_INSIDE]), (shifted(clean, shifts) if is_shifted else clean)[_INSIDE])
 
     torch.manual_seed(seed)
     options = {"steps": 1000, "learning_rate": 3e-3, "batch": (2, 96 + 2 * _MARGIN), "seed": seed}

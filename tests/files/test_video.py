@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from tests.images import photograph
+from tests.images import photograph, write_image
 from tests.scoring.test_score import read_csv
 from torch_perceptual._files import streams
 
@@ -188,3 +188,41 @@ def test_what_is_missing_is_named(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     result = cli("score", "a.yuv", "a.yuv")
     assert result.exit_code == 2 and "pip install av" in result.stderr
+
+
+def long_video(name, codec, **options):
+    with av.open(name, "w") as container:
+        stream = container.add_stream(codec, 25, options=options)
+        stream.height, stream.width, stream.pix_fmt = *CLIP.shape[1:3], "yuv420p"
+        for image in [*NOISY] * 5:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(image, "rgb24")))
+        container.mux(stream.encode())
+    return Path(name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"), [("a.mkv", "ffv1"), ("a.webm", "libvpx-vp9"), ("a.ts", "libx264")]
+)
+def test_a_truncated_video_is_an_error_also_with_an_offset(name, codec, cli):
+    data = long_video(name, codec)
+    Path(f"cut{name}").write_bytes(data[: len(data) * 9 // 10])
+    assert cli("score", name, name, "-m", "psnr", "--frame-offset", 12).exit_code == 0
+    result = cli("score", f"cut{name}", name, "-m", "psnr", "--frame-offset", -12)
+    assert result.exit_code == 1 and ("truncated" in result.stderr or "damaged" in result.stderr)
+
+
+@pytest.mark.parametrize("place", [0.3, 0.41, 0.52, 0.63, 0.74])
+def test_a_damaged_slice_is_an_error_in_any_thread(place, cli):
+    data = bytearray(long_video("a.mkv", "ffv1", level="3", slices="4", slicecrc="1"))
+    data[int(place * len(data))] ^= 0xFF
+    Path("damaged.mkv").write_bytes(data)
+    assert cli("score", "damaged.mkv", "a.mkv", "-m", "psnr").exit_code == 1
+
+
+def test_errors_name_their_cause(cli):
+    write_video("a.mkv")
+    for offset in (6, -6, 9):
+        assert "leaves nothing" in cli("score", "a.mkv", "a.mkv", "--frame-offset", offset).stderr
+    write_image(Path("a.png"), photograph()[:, :8, :8])
+    Path("pairs.csv").write_text("prediction,target\na.png,a.png\na.mkv,a.mkv\n")
+    assert "it is a video" in cli("score", "pairs.csv").stderr

@@ -220,6 +220,18 @@ def test_random_weber_calls_by_numba(exponent, p, offset, learnable, call):
     assert_agrees("numba", metric, 1.5 * prediction - 0.3, target, mask)
 
 
+@settings(max_examples=20)
+@given(st.sampled_from([1.0, 0.9999, 0.5, 0.0]), st.sampled_from([0.18, 0.01]), calls(300, (1, 4)))
+def test_random_weberized_calls_by_numba(exponent, middle_grey, call):
+    prediction, target, mask = call
+    metric = tp.Weberized(
+        tp.NLPD(color="channels", levels=1, normalize=False, reduction="none"),
+        exponent=exponent,
+        middle_grey=middle_grey,
+    )
+    assert_agrees("numba", metric, 30 * prediction**6 - 0.1, 30 * target**6, mask, True)
+
+
 def test_random_adaptive_calls(kernels):
     choices = st.lists(st.sampled_from([*BUILT_IN, tp.invariances.HorizontalShift(step=-2)]), max_size=4)
 

@@ -72,6 +72,10 @@ METRICS = {
     "adaptive-own": partial(
         tp.AdaptiveDistortion, invariances=[inv.Transform(haze, 0.1, 24)], space=soft_space
     ),
+    "curved-learnable": lambda learnable=True, **options: tp.Weberized(
+        tp.NLPD(preset="tuned_v1", levels=2, learnable=learnable), exponent=0.5, **options
+    ),
+    "aligned": lambda **options: tp.Aligned(tp.NLPD(color="ycbcr", levels=2), max_shift=2, **options),
     "weber": tp.WeberDistance,
     "weber-l1": partial(tp.WeberDistance, exponent=0.5, p=1),
     "weber-learnable": partial(tp.WeberDistance, learnable=True),
@@ -173,7 +177,7 @@ class TestShapes:
         for actual, expected in zip(added, value_and_gradient(metric, *arguments), strict=True):
             assert_same(actual, expected)
 
-    @pytest.mark.parametrize("name", FROZEN)
+    @pytest.mark.parametrize("name", [name for name in FROZEN if name != "aligned"])
     def test_functional_twin(self, name):
         arguments = (*random_pair(2, 3, 9, 8), torch.rand(9, 8))
         assert torch.equal(twin_of(name)(*arguments), METRICS[name](reduction="none")(*arguments))
@@ -262,6 +266,7 @@ class TestGradients:
 
     @pytest.mark.parametrize("masked", [False, True])
     @pytest.mark.parametrize("trains_target", [False, True])
+    @pytest.mark.parametrize("name", [name for name in METRICS if name != "aligned"])  # it holds its shift
     def test_first_and_second_derivatives(self, make, masked, trains_target):
         prediction, target = random_pair(2, 3, 5, 6, dtype=torch.float64)
         loss = partial(make(), mask=torch.rand(5, 6).round(decimals=1) if masked else None)
@@ -349,8 +354,8 @@ class TestRange:
         assert_close(make(data_range=(-50, 50))((prediction - 50).int(), target - 50), expected)
 
     def test_a_range_for_each_image(self, make):
-        prediction, target = random_pair(2, 3, 3, 9, 8, dtype=torch.float64)
-        low, width = torch.tensor([-5.0, 0, 7]), torch.tensor([[1.0], [400]])
+        prediction, target = random_pair(2, 4, 3, 9, 8, dtype=torch.float64)
+        low, width = torch.tensor([-5.0, 0, 7, 1]), torch.tensor([[1.0], [400]])
         expected, images = (
             make()(prediction, target),
             torch.stack([prediction, target]) * width[..., None, None, None],
@@ -359,6 +364,14 @@ class TestRange:
         assert_close(make()(*images, data_range=width[..., None, None, None]), expected)
         assert_close(make(data_range=(low, low + width))(*(images + low[:, None, None, None])), expected)
 
+    def test_a_range_for_each_channel(self, make):
+        pair = random_pair(3, 3, 9, 8, dtype=torch.float64)
+        mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]]).double()[
+            ..., None, None
+        ]
+        metric = make(data_range=(-mean / deviation, (1 - mean) / deviation))
+        assert_close(metric(*((image - mean) / deviation for image in pair)), make()(*pair))
+
 
 def our_warnings(caught):
     """The first forward derivative in a process makes torch warn about its own deprecated parts."""
@@ -366,6 +379,7 @@ def our_warnings(caught):
 
 
 class TestLikelyMistakes:
+    @pytest.mark.parametrize("name", [name for name in METRICS if "curved" not in name])  # light has no range
     def test_a_wrong_range_warns_once_at_the_caller(self, make):
         prediction, target = random_pair(3, 8, 8)
         metric = make()
@@ -676,6 +690,12 @@ class TestMask:
     def test_a_uniform_mask_changes_nothing(self, make, mask):
         pair = random_pair(2, 3, 9, 8, dtype=torch.float64)
         assert_close(value_and_gradient(make(), *pair, mask), value_and_gradient(make(), *pair))
+
+    def test_it_may_be_repeated_over_the_channels(self, make):
+        pair, mask = random_pair(2, 3, 9, 8), torch.rand(2, 1, 9, 8)
+        assert torch.equal(make()(*pair, mask.repeat(1, 3, 1, 1)), make()(*pair, mask))
+        with pytest.raises(ValueError, match="same in every channel"):
+            make()(*pair, torch.rand(2, 3, 9, 8))
 
     def test_hidden_pixels_do_not_count(self, make):
         prediction, target = random_pair(3, 9, 8)

@@ -4,11 +4,13 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from tests.images import random_pair
+from tests.images import photograph, random_pair
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 Y, X = random_pair(4, 3, 16, 20)
+LIGHT = 0.18 * (8 * X - 4).exp()
+VIDEO = torch.stack([photograph()[:, 100:164, n : n + 64] for n in range(3)])[None]
 WILD = 30 * torch.randn(X.shape, generator=torch.Generator().manual_seed(0))
 
 
@@ -25,6 +27,13 @@ WILD = 30 * torch.randn(X.shape, generator=torch.Generator().manual_seed(0))
         (tp.NLPD(), (255 * Y / 50, X / 50), "255 times"),
         (tp.NLPD(), (255 * X.flip(0), (255 * X).byte()), "one range"),
         (tp.NLPD(data_range=255), (Y, 255 * X), "one range"),
+        (tp.NLPD(data_range=(-1, 1)), (Y, X), "upper half"),
+        (tp.NLPD(data_range=(-1, 1)), (Y, 2 * X - 1), r"one image seems to be on \[0, 1\]"),
+        (tp.NLPD(), (2 * Y - 1, X), r"one image seems to be on \[0, 1\]"),
+        (tp.TextureNLPD(), (LIGHT / 2, LIGHT), "Weberized"),
+        (tp.NLPD(), (Y[:, :, None], X[:, :, None]), r"movedim\(-4, -3\)"),
+        (tp.NLPD(), (VIDEO.transpose(1, 2) + 0.01, VIDEO.transpose(1, 2)), r"movedim\(-4, -3\)"),
+        (tp.NLPD(), (Y, X, torch.arange(4.0).view(4, 1, 1, 1)), 'reduction="none"'),
         (tp.NLPD(), (Y[:, None], X), "16 pairs.*Squeeze"),
         (tp.AdaptiveDistortion(), (Y, X[:, None]), "16 pairs.*Squeeze"),
     ],
@@ -45,7 +54,12 @@ def test_one_warning(metric, pair, fix):
         (tp.NLPD(data_range=255), (8 * Y, 8 * X)),
         (tp.NLPD(data_range=255), (Y.round(), X.round())),
         (tp.NLPD(data_range=255), (WILD / 30, 255 * X)),
-        (tp.NLPD(data_range=(-1, 1)), (Y, X)),
+        (tp.NLPD(data_range=(-1, 1)), (0.5 + Y / 2, 0.5 + X / 2)),
+        (tp.NLPD(data_range=(-1, 1)), (Y / 4 - 1, X / 4 - 1)),
+        (tp.NLPD(data_range=(-1, 1)), (WILD.abs() / 1000, 2 * X - 1)),
+        (tp.NLPD(), (Y / 2 + 0.25, X)),
+        (tp.NLPD(), (VIDEO + 0.01, VIDEO)),
+        (tp.Weberized(tp.TextureNLPD()), (LIGHT / 2, LIGHT)),
         (tp.NLPD(), (10 * WILD, X)),
         (tp.NLPD(), (WILD.relu(), X)),
         (tp.NLPD(), (0 * Y, 0 * X)),
@@ -69,7 +83,9 @@ def test_the_error_for_misplaced_channels_does_not_recommend_any_number_of_them(
 
 
 def test_a_range_of_the_wrong_shape_or_sign():
-    with pytest.raises(ValueError, match=r"one value an image, here of shape \(4,\); got \(3,\)"):
+    with pytest.raises(
+        ValueError, match=r"one value an image, here of shape \(4,\), or one a channel.*; got \(3,\)"
+    ):
         tp.NLPD()(Y, X, data_range=torch.ones(3))
     scores = tp.functional.nlpd(Y, X, data_range=torch.tensor([1, 0, -1, 1]), reduction="none")
     assert scores.isnan().tolist() == [False, True, True, False]

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+from collections import UserList
 
 import pytest
 import torch
@@ -94,3 +95,13 @@ def test_a_schedule_keeps_no_more_tensors(name):
         gc.collect()
         counts.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
     assert counts[1] <= counts[0]
+
+
+def test_any_sequence_serves_as_a_list():
+    listed = tp.NLPD(
+        level_weights=UserList(range(1, 7)), chroma_weight=UserList([1] * 6), data_range=UserList([-1, 1])
+    )
+    assert repr(listed) == repr(
+        tp.NLPD(level_weights=[1, 2, 3, 4, 5, 6], chroma_weight=[1] * 6, data_range=(-1, 1))
+    )
+    assert tp.AdaptiveDistortion(invariances=UserList([])).invariances == ()

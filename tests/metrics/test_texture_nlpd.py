@@ -57,6 +57,35 @@ def literal_blocking(y, x, weight):
     return (total / 2 / weight.sum()) ** 0.5
 
 
+def reduced(weight):
+    for axis in (0, 1):
+        weight = ndimage.correlate1d(weight, [0.05, 0.25, 0.4, 0.25, 0.05], axis, mode="reflect")
+    return weight[::2, ::2]
+
+
+def literal_first_stage(metric, prediction, target, lumas, weight):
+    """NLPD with the shared divisor, in which an excess of local contrast costs `halo_weight` more."""
+    y, x = (
+        [
+            literal_bands(plane, 6)
+            for plane in (luma, 0.564 * (rgb[2] - luma) + 0.5, 0.713 * (rgb[0] - luma) + 0.5)
+        ]
+        for rgb, luma in zip((prediction, target), lumas, strict=True)
+    )
+    roots = []
+    for level, (sigma, near) in enumerate(zip(metric.sigmas, metric.neighbor_weights, strict=True)):
+        squares = []
+        for plane in range(3):
+            a, b = (ndimage.correlate(abs(z[plane][level]), near, mode="constant") for z in (y, x))
+            numerator = (y[plane][level] - x[plane][level]) ** 2 + (
+                metric.contrast_weight + metric.halo_weight * (a > b)
+            ) * (a - b) ** 2
+            squares.append(np.average(numerator / (sigma + (a + b) / 2) ** 2, weights=weight))
+        roots.append((squares[0] + metric.chroma_weight[level] ** 2 * sum(squares[1:])) ** 0.5)
+        weight = reduced(weight)
+    return np.average(roots, weights=metric.level_weights)
+
+
 def literal_terms(metric, prediction, target, mask):
     first = tp.NLPD(color="ycbcr", divisor="shared", **{name: getattr(metric, name) for name in FIRST_STAGE})
     terms, weight = {"nlpd": first(prediction, target, mask).item(), "texture": 0}, mask.numpy()
@@ -68,14 +97,13 @@ def literal_terms(metric, prediction, target, mask):
         squares = ((0.564 * blue) ** 2 + (0.713 * red) ** 2) / 2
         terms["color"] = metric.color_weight * np.average(squares, weights=weight)
         terms["blocking"] = metric.blocking_weight * literal_blocking(*lumas, weight)
+        terms["nlpd"] = literal_first_stage(metric, *pair, lumas, weight)
     y, x = (literal_bands(luma, 6) for luma in lumas)
     terms["grid"] = max(metric.texture_weight, 1) * metric.grid_weight * literal_grid(y[0] - x[0], weight)
     for level, band_weight in enumerate(metric.band_weights):
         texture = literal_texture(y[level], x[level], weight, metric.band_sigmas, metric.block_power)
         terms["texture"] += metric.texture_weight * band_weight * texture
-        for axis in (0, 1):
-            weight = ndimage.correlate1d(weight, [0.05, 0.25, 0.4, 0.25, 0.05], axis, mode="reflect")
-        weight = weight[::2, ::2]
+        weight = reduced(weight)
     return terms
 
 
@@ -96,7 +124,8 @@ def test_it_equals_a_literal_version(height, width, preset, texture_weight, is_m
     expected, terms = literal_terms(metric, prediction, target, mask), metric.terms(prediction, target, mask)
     assert score == pytest.approx(sum(expected.values()), rel=1e-9)
     assert {name: term.item() for name, term in terms.items()} == pytest.approx(expected, rel=1e-9)
-    assert score == pytest.approx(metric(target, prediction, mask).item(), rel=1e-12)
+    if not metric.halo_weight:
+        assert score == pytest.approx(metric(target, prediction, mask).item(), rel=1e-12)
 
 
 def test_channels_score_the_mean_of_their_grey_images(backend):
@@ -125,6 +154,15 @@ def test_the_presets_never_change():
     sharp, score = tp.TextureNLPD(), tp.TextureNLPD(preset="score_v1")
     assert sharp.preset == "sharp_v1"
     assert {name: (getattr(sharp, name), getattr(score, name)) for name in expected} == expected
+    changed = {
+        "color_weight": 280,
+        "blocking_weight": 0.8,
+        "halo_weight": 60,
+        "grid_weight": 6,
+        "band_weights": (1.6, 0.4),
+    }
+    assert tp.TextureNLPD(preset="sharp_v2")._options() == sharp._options() | changed | {"preset": "sharp_v2"}
+    assert not any(getattr(metric, name) for metric in (sharp, score) for name in list(changed)[:3])
     for metric, divisors in ((sharp, (12, 36, 45, 45, 45, np.inf)), (score, (9, 9, 9, 9, 9, np.inf))):
         assert np.array_equal(metric.neighbor_weights, [np.pad(np.ones((3, 3)), 1) / n for n in divisors])
 
@@ -152,6 +190,14 @@ def test_a_grid_costs_more_than_noise_of_its_strength(texture_weight):
     assert cost(noise[:8, :8].repeat(16, 16)) > 3 * cost(noise)
 
 
+@pytest.mark.parametrize("period", [2, 3, 4, 8])
+def test_blocks_cost_more_than_a_blur_of_their_size(period):
+    target, loss = photograph()[None, :, 96:288, 96:288], tp.TextureNLPD(preset="sharp_v2")
+    blocks = F.interpolate(F.avg_pool2d(target, period), scale_factor=period)
+    blurred = F.avg_pool2d(F.pad(target, (0, period - 1, 0, period - 1), "replicate"), period, 1)
+    assert loss.terms(blocks, target)["blocking"] > 5 * loss.terms(blurred, target)["blocking"]
+
+
 def test_the_command_and_the_function_take_its_options(cli, tmp_path):
     (pair,) = write_folders(tmp_path, ["a.png"]).values()
     result = cli("score", "out", "clean", "-m", "texture-nlpd:preset=score_v1,texture_weight=2")
@@ -161,7 +207,7 @@ def test_the_command_and_the_function_take_its_options(cli, tmp_path):
 
 def test_learned_weights_freeze_into_the_same_scores():
     metric, pair = (
-        tp.TextureNLPD(learnable=True, texture_weight=2),
+        tp.TextureNLPD(preset="sharp_v2", learnable=True, texture_weight=2),
         random_pair(3, 20, 21, dtype=torch.float64),
     )
     for offsets in metric.parameters():

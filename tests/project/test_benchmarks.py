@@ -1,11 +1,14 @@
 """The parts of the training benchmarks on which their figures rest."""
 
+import math
+
 import pytest
 import torch
+import torch.nn.functional as F
 
+from benchmarks.training import artefact_measures as measures
 from benchmarks.training.codec import Codec, Grain, read_stream, write_stream
 from benchmarks.training.codec_runs import bd_rate
-from benchmarks.training.judges import grid
 from benchmarks.training.study import Study, parser
 from tests.images import photograph, write_image
 
@@ -38,6 +41,20 @@ def test_the_three_sets_of_photographs_are_apart_and_runs_resume(tmp_path):
     assert search.kept("run", lambda: 1) == final.kept("run", lambda: 2) == 1
 
 
-def test_the_grid_measure_sees_its_period_and_not_noise():
-    noise, checks = 5 * torch.randn(4, 3, 128, 128), torch.tensor([[3.0, -3], [-3, 3]]).repeat(64, 64)
-    assert grid(noise, 8) < 0.5 and grid(noise + checks, 8) == pytest.approx(3 * 24 / 25, rel=0.05)
+def test_each_measure_sees_its_artefact_and_is_quiet_on_the_true_image():
+    truth, checks = photograph()[None], torch.tensor([[2.0, -2], [-2, 2]]).repeat(256, 256) / 255
+    blurred = F.avg_pool2d(truth, 3, 1, 1, count_include_pad=False)
+
+    def in_blocks(images):
+        return F.interpolate(F.avg_pool2d(images, 2), scale_factor=2)
+
+    assert (
+        measures.blockiness(truth, 4) < 1.05
+        and measures.blockiness(truth.lerp(in_blocks(truth), 0.5), 4) > 1.5
+    )
+    assert abs(measures.mesh(truth, truth, 4)) < 0.3
+    assert measures.mesh(truth + checks, truth, 4) == pytest.approx(2 * 24 / 25, rel=0.05)
+    assert measures.halo(blurred, truth) < 1e-3 and measures.halo(3 * truth - 2 * blurred, truth) > 0.5
+    assert measures.flicker(torch.clone, truth) == 0 and measures.flicker(in_blocks, truth) > 2
+    tinted = truth + torch.tensor([0.1, -0.1 * 0.299 / 0.587, 0])[:, None, None]
+    assert measures.chroma_psnr(tinted, truth) == pytest.approx(-10 * math.log10(0.0713**2 / 2), abs=1e-3)

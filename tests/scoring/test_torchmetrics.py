@@ -3,7 +3,7 @@ import torch
 from torchmetrics import MetricCollection
 
 import torch_perceptual as tp
-from tests.images import random_pair
+from tests.images import random_pair, value_and_gradient
 from torch_perceptual.torchmetrics import MeanScore
 
 PAIR = random_pair(2, 3, 8, 8)
@@ -38,3 +38,10 @@ def test_updates_after_a_reset_under_inference_mode():
         mean.reset()
     mean.update(*PAIR)
     assert mean.compute() == pytest.approx(tp.NLPD()(*PAIR))
+
+
+def test_the_value_of_a_batch_has_a_gradient_and_the_state_has_none():
+    pair, mean = random_pair(2, 3, 8, 8), MeanScore(tp.WeberDistance())
+    torch.testing.assert_close(value_and_gradient(mean, *pair), value_and_gradient(tp.WeberDistance(), *pair))
+    mean.update(pair[0].requires_grad_(), pair[1])
+    assert not mean.compute().requires_grad

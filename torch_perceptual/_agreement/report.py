@@ -13,7 +13,7 @@ from .._files.database import Database
 from .._files.pairs import Pair
 from .._files.ratings import read_ratings
 from .._scoring.batching import default_batch_pixels, score_in_batches
-from .._scoring.choices import Column, Metrics, named_metrics, pick_device, readings_of
+from .._scoring.choices import Column, Metrics, files_of, named_metrics, pick_device, readings_of
 from .._scoring.prefetch import Failure, Loader
 from .._scoring.rounded_luma import with_rounded_luma
 from .._support import checks
@@ -31,6 +31,7 @@ def correlate(
     *,
     output: PathLike | None = None,
     plot: PathLike | None = None,
+    columns: Mapping[str, str] | None = None,
     round_luma: bool = False,
     resamples: int = 1000,
     seed: int = 0,
@@ -47,6 +48,7 @@ def correlate(
         metrics: As for `score`.
         output: A file for the report, as JSON.
         plot: A file for a scatter plot with the fitted curves.
+        columns: A table's own names for the columns above, such as `{"mos": "score"}`.
         round_luma: As for `score`.
         resamples: Draws of scenes for the 95% intervals.
         seed: Of those draws.
@@ -64,13 +66,18 @@ def correlate(
     checks.integer("seed", seed, at_least=0)
     chosen = pick_device(device)
     scorers = named_metrics(metrics, chosen)
-    if output is not None:
-        check_writable(Path(output), inputs=map(Path, [ratings, *scorers]))
     if plot is not None:
         from . import scatter_plot  # plotting is slow to import
 
         scatter_plot.check_path(Path(plot))
-    database = read_ratings(Path(ratings))
+    database, written = (
+        read_ratings(Path(ratings), columns),
+        [Path(path) for path in (output, plot) if path is not None],
+    )
+    for path in written:
+        check_writable(path, inputs=[*database.files, *files_of(metrics)])
+    if len({path.resolve() for path in written}) < len(written):
+        raise ValueError(f"the report and the plot cannot both be written to {output}")
     scores = score_all(
         database.pairs, with_rounded_luma(scorers) if round_luma else scorers, chosen, progress
     )
@@ -87,6 +94,13 @@ def correlate(
             "scenes": len(set(database.scenes)),
             "ratings": database.source,
         }
+    if all((figures.get("spearman") or 0) < -0.2 for figures in report.values()):
+        given, other = ("dmos", "mos") if database.higher_is_worse else ("mos", "dmos")
+        log.warning(
+            "every correlation is negative. The ratings were read as %s, in which higher is %s; if they run the other "
+            "way, name their column %s, or pass --column %s=NAME",
+            *(given, "worse" if database.higher_is_worse else "better", other, other),
+        )
     if output is not None:
         with replacing(Path(output)) as temporary:
             temporary.write_text(json.dumps(report, indent=1) + "\n", encoding="utf-8")

@@ -63,7 +63,8 @@ def spearman(first: np.ndarray, second: np.ndarray) -> float:
 
 def matched_shares(of_a: np.ndarray, of_b: np.ndarray, preferring_b: np.ndarray) -> np.ndarray:
     """For each vote, the share of people who chose the image with the lower score. A tie counts half."""
-    return 0.5 + np.sign(of_a - of_b) * (preferring_b - 0.5)
+    is_tie = np.isclose(of_a, of_b, rtol=1e-5, atol=0)  # one image rounds differently in different batches
+    return 0.5 + np.where(is_tie, 0, np.sign(of_a - of_b)) * (preferring_b - 0.5)
 
 
 def baselines(preferring_b: np.ndarray) -> dict[str, float]:

@@ -35,7 +35,7 @@ def report(only: str | None) -> Iterator[str]:
     target = torch.rand(_SHAPE, generator=generator)
     prediction = target + 0.05 * torch.randn(_SHAPE, generator=generator)
     metrics = {
-        "TextureNLPD": tp.TextureNLPD(),
+        "TextureNLPD sharp_v2": tp.TextureNLPD(preset="sharp_v2"),
         "NLPD": tp.NLPD(color="ycbcr"),
         "NLPD tuned_v1": tp.NLPD(preset="tuned_v1"),
         "adaptive": tp.AdaptiveDistortion(),

@@ -34,7 +34,7 @@ Examples:
 
 _METRIC_HELP = (
     "nlpd (the default), texture-nlpd, adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, "
-    "rmse, psnr, a name with options such as texture-nlpd:preset=score_v1 or psnr:color=y, or a saved "
+    "rmse, psnr, ssim, ms-ssim, lpips, a name with options such as texture-nlpd:preset=score_v1 or psnr:color=y, or a saved "
     ".json. Repeat it for more."
 )
 Metrics = Annotated[list[str] | None, Option("--metric", "-m", help=_METRIC_HELP)]
@@ -45,6 +45,12 @@ RoundLuma = Annotated[
 MaxPixels = Annotated[int, Option(min=1, help="Refuse larger images.")]
 Weights = Annotated[Path, Option("--output", "-o", help="The JSON file to save the metric in.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the draws of scenes.")]
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--column", metavar="ROLE=NAME", help="A table's own name for a column, such as mos=score. Repeat it."
+    ),
+]
 
 
 @contextmanager
@@ -80,6 +86,13 @@ def _range(text: str) -> Any:
     return ends[0] if len(ends) == 1 else ends
 
 
+def _roles(columns: list[str] | None) -> dict[str, str]:
+    parts = [column.partition("=") for column in columns or ()]
+    if not all(all(each) for each in parts) or len({role for role, _, _ in parts}) < len(parts):
+        raise ValueError(f"--column must be ROLE=NAME, such as mos=score, with each role once; got {columns}")
+    return {role.strip().lower(): name.strip() for role, _, name in parts}
+
+
 @app.command()
 def score(
     prediction: Annotated[
@@ -97,10 +110,22 @@ def score(
     drop_suffix: Annotated[
         list[str] | None, Option(help="An ending of names, such as _x4, to ignore.")
     ] = None,
+    drop_prefix: Annotated[
+        list[str] | None, Option(help="A beginning of names, such as low, to ignore.")
+    ] = None,
+    pair_by: Annotated[
+        str | None, Option(metavar="REGEX", help="Pair names by the part that this matches.")
+    ] = None,
+    mask: Annotated[
+        Path | None, Option(help="An image or a folder of images. Only white pixels count in full.")
+    ] = None,
+    align: Annotated[
+        bool, Option("--align", help="Move each target onto its prediction, by up to 8 pixels.")
+    ] = False,
     crop: Annotated[int, Option(min=0, help="Pixels to remove from each border.")] = 0,
     crop_to_common: Annotated[
         bool,
-        Option("--crop-to-common", help="Cut a pair of different sizes to the top left part that both have."),
+        Option("--crop-to-common", help="Cut a pair of different sizes to the part that both have."),
     ] = False,
     resize: Annotated[bool, Option("--resize", help="Scale a prediction to its target's size.")] = False,
     data_range: Annotated[
@@ -130,7 +155,7 @@ def score(
     workers: Annotated[int | None, Option(min=1, help="Threads that decode images.")] = None,
     device: Device = None,
 ) -> None:
-    """Score predictions against targets. Lower is better, except for psnr.
+    """Score predictions against targets. Lower is better, except for psnr, ssim and ms-ssim.
 
     Folders are paired by relative path without the extension. Without -o, a pipe gets the CSV.
 
@@ -156,6 +181,10 @@ def score(
                 maps=maps,
                 resume=resume,
                 drop_suffix=drop_suffix or (),
+                drop_prefix=drop_prefix or (),
+                pair_by=pair_by,
+                mask=mask,
+                align=align,
                 crop=crop,
                 crop_to_common=crop_to_common,
                 data_range=None if data_range is None else _range(data_range),
@@ -186,6 +215,7 @@ def correlate(
     metric: Metrics = None,
     output: Annotated[Path | None, Option("--output", "-o", help="A JSON file for the report.")] = None,
     plot: Annotated[Path | None, Option(help="A .png, .svg or .pdf file for a scatter plot.")] = None,
+    column: Columns = None,
     round_luma: RoundLuma = False,
     resamples: Annotated[int, Option(min=0, help="Draws of scenes for the 95% intervals.")] = 1000,
     seed: Seed = 0,
@@ -212,6 +242,7 @@ def correlate(
                 list(dict.fromkeys(metric or ["nlpd"])),
                 output=output,
                 plot=plot,
+                columns=_roles(column),
                 round_luma=round_luma,
                 resamples=resamples,
                 seed=seed,
@@ -251,6 +282,7 @@ def tune(
     metric: Annotated[
         str, Option("--metric", "-m", help="nlpd, texture-nlpd, adaptive or weber, as for score.")
     ] = "nlpd",
+    column: Columns = None,
     strength: Annotated[float | None, Option(help="Pull to the start. By default cross-validated.")] = None,
     folds: Annotated[int, Option(min=2, help="Parts into which the scenes are split.")] = 5,
     seed: Seed = 0,
@@ -266,7 +298,9 @@ def tune(
         from .._fitting.from_ratings import tune_in_full
         from . import summaries
 
-        summaries.show_tuning(*tune_in_full(ratings, metric, output, strength, folds, seed, device, True))
+        summaries.show_tuning(
+            *tune_in_full(ratings, metric, output, strength, folds, seed, device, True, _roles(column))
+        )
 
 
 @app.command()

@@ -36,6 +36,7 @@ def _show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
 
 
 def show_scores(rows: list[Row], metrics: list[str], to_pipe: bool) -> None:
+    from .._metrics.psnr import PSNR
     from .._scoring.choices import parse_metric
 
     # Turned so that higher is worse.
@@ -51,7 +52,9 @@ def show_scores(rows: list[Row], metrics: list[str], to_pipe: bool) -> None:
         for name in metrics:
             values = sorted((row[name] for row in rows), reverse=signs[name] < 0)
             summary.append([name, statistics.fmean(values), statistics.median(values), values[0], values[-1]])
-            if name in higher:  # PSNR. As FFmpeg pools it: that of the mean squared error
+            if name in higher and isinstance(
+                parse_metric(name), PSNR
+            ):  # as FFmpeg pools it: that of the mean squared error
                 identical, mse = (
                     values.count(math.inf),
                     statistics.fmean(10 ** (-value / 10) for value in values),

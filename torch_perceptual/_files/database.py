@@ -1,7 +1,9 @@
 """What people said about pairs of images, however it was stored."""
 
+import logging
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -9,6 +11,8 @@ import numpy as np
 
 from .pairs import Locator, Pair, fold
 from .tables import Table
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -21,6 +25,12 @@ class Database:
     source: str = ""  # the name of the file of ratings
     are_votes: bool = False  # then pairs come in twos, each rated by the share of people who chose the other
     are_elo: bool = False
+    listings: list[Path] = field(default_factory=list)  # the files that the ratings were read from
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file that is read, none of which an output may replace."""
+        return [*self.listings, *map(Path, {image for pair in self.pairs for image in pair})]
 
     @property
     def badness(self) -> np.ndarray:
@@ -54,6 +64,16 @@ def located(folder: Path, distorted: list[str], references: list[str]) -> list[P
     return [
         Pair(locate(image), locate(reference)) for image, reference in zip(distorted, references, strict=True)
     ]
+
+
+def warn_of_unrated(database: Database, files: Iterable[Path]) -> None:
+    """A download whose ratings are incomplete gives figures that compare with no published ones."""
+    rated = {os.path.normpath(image) for pair in database.pairs for image in pair}
+    images = (str(path) for path in files if path.suffix.lower() in (".png", ".bmp") and path.name[0] != ".")
+    if unrated := sorted(path for path in images if os.path.normpath(path) not in rated):
+        log.warning(
+            "the database is incomplete: %d images have no rating, such as %s", len(unrated), unrated[0]
+        )
 
 
 def label(cell: str) -> str:

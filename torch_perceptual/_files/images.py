@@ -15,6 +15,7 @@ from torch import Tensor
 from .._support import checks
 from .._support.defaults import MAX_PIXELS
 from . import colour_spaces
+from .folders import is_video
 from .formats import Stored, decode
 
 log = logging.getLogger(__name__)
@@ -119,6 +120,8 @@ def read_as(
         }
     except Exception as error:  # decoders raise errors of many kinds for damaged files
         cause = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+        if is_video(os.fspath(path)) and os.path.isfile(path):
+            cause = "it is a video, but an image is needed here; score videos in a run of their own"
         raise ValueError(f"{os.fspath(path)}: {cause or type(error).__name__}") from error
     notes += ["only the first of its frames is read"] * stored.has_more_frames
     notes += ["its bands beyond colour and alpha are left out"] * stored.has_more_bands

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import re
+import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -20,7 +22,27 @@ class Pair(NamedTuple):
     target: str
 
 
-def find_pairs(prediction: Path, target: Path | None, suffixes: Sequence[str] = ()) -> list[Pair]:
+class Names(NamedTuple):
+    """What is ignored in the names of files when they are paired."""
+
+    prefixes: Sequence[str] = ()
+    suffixes: Sequence[str] = ()
+    pattern: str | None = None  # a regular expression for the part that counts
+
+    def key(self, name: str) -> str:
+        folder, slash, stem = os.path.splitext(name)[0].rpartition("/")
+        prefix, suffix = self.affixes(name)
+        stem = stem[len(prefix) : len(stem) - len(suffix)]
+        found = re.search(self.pattern, stem) if self.pattern else None
+        return folder + slash + (stem if found is None else "/".join(found.groups("") or [found[0]]))
+
+    def affixes(self, name: str) -> tuple[str, str]:
+        stem = os.path.splitext(name)[0].rpartition("/")[2].lower()
+        prefix = max((each for each in self.prefixes if stem.startswith(each.lower())), key=len, default="")
+        return prefix, next((each for each in self.suffixes if each and stem.endswith(each.lower())), "")
+
+
+def find_pairs(prediction: Path, target: Path | None, names: Names) -> list[Pair]:
     """From two files, two folders, a folder and a file, or one table. Leftover files are logged as errors."""
     for path in (prediction, target):
         if path is not None and not path.exists():
@@ -34,9 +56,9 @@ def find_pairs(prediction: Path, target: Path | None, suffixes: Sequence[str] = 
             raise ValueError(f"the target {target} is a folder, so the prediction must be one too")
         return [Pair(str(prediction), str(target))]
     if target.is_dir():
-        return _matched_pairs(prediction, target, suffixes)
-    names = of_one_kind(prediction, media_files(prediction), is_video(target))
-    return [Pair(str(prediction / name), str(target)) for name in names]
+        return _matched_pairs(prediction, target, names)
+    files = of_one_kind(prediction, media_files(prediction), is_video(target))
+    return [Pair(str(prediction / name), str(target)) for name in files]
 
 
 def _listed_pairs(path: Path) -> list[Pair]:
@@ -52,17 +74,13 @@ def _listed_pairs(path: Path) -> list[Pair]:
     return pairs
 
 
-def _matched_pairs(predictions: Path, targets: Path, suffixes: Sequence[str]) -> list[Pair]:
-    def stem(name: str) -> str:
-        name = os.path.splitext(name)[0]
-        return next((name[: -len(s)] for s in suffixes if s and name.lower().endswith(s.lower())), name)
-
-    left, right = media_files(predictions), media_files(targets)
+def _matched_pairs(predictions: Path, targets: Path, naming: Names) -> list[Pair]:
+    stem, left, right = naming.key, media_files(predictions), media_files(targets)
     # A table holds images or videos. Videos are meant unless both folders have images.
     videos = any(map(is_video, left + right)) and any(all(map(is_video, names)) for names in (left, right))
     left, right = of_one_kind(predictions, left, videos), of_one_kind(targets, right, videos)
     if predictions.samefile(targets):
-        left, right = _split_by_suffix(predictions, left, suffixes)
+        left, right = _split_by_affix(predictions, left, naming)
     partners: dict[str, str] = {}
     # From the strictest reading of a name to the loosest; each takes what the one before left over.
     readings: tuple[Callable[[str], str], ...] = (str, stem, lambda name: fold(stem(name)))
@@ -76,6 +94,8 @@ def _matched_pairs(predictions: Path, targets: Path, suffixes: Sequence[str]) ->
             if name not in partners and len(found) == 1 and claimed.get(found[0], stem(name)) == stem(name):
                 partners[name] = found[0]
 
+    if left and right and not partners and (flags := _flags_that_pair(left, right)):
+        raise ValueError(f"found no pairs of names such as {left[0]} and {right[0]}; add {flags}")
     for name in left:
         if name not in partners:
             rivals = candidates[fold(stem(name))]
@@ -90,14 +110,49 @@ def _matched_pairs(predictions: Path, targets: Path, suffixes: Sequence[str]) ->
     return [Pair(str(predictions / name), str(targets / partners[name])) for name in left if name in partners]
 
 
-def _split_by_suffix(folder: Path, names: list[str], suffixes: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The predictions and the targets in one folder."""
-    stems = {name: os.path.splitext(name)[0].lower() for name in names}
-    endings = {
-        name: next((s for s in suffixes if s and stem.endswith(s.lower())), "")
-        for name, stem in stems.items()
-    }
-    used = [suffix for suffix in dict.fromkeys(suffixes) if suffix and suffix in endings.values()]
+def _flags_that_pair(left: list[str], right: list[str]) -> str:
+    """Return the flags under which most files have a partner, from what the names on each side have in common."""
+    sides = [[os.path.splitext(name)[0].rpartition("/")[2] for name in names] for names in (left, right)]
+    prefixes = [re.sub(r"\d*$", "", os.path.commonprefix(stems)) for stems in sides]
+    suffixes = [
+        re.sub(r"^\d*", "", os.path.commonprefix([stem[::-1] for stem in stems])[::-1]) for stems in sides
+    ]
+    suffixes.sort(key=len, reverse=True)
+    trials = (
+        Names(prefixes),
+        Names((), suffixes),
+        Names(prefixes, suffixes),
+        Names(pattern=r"\d+"),
+        Names(pattern=r"(\d+)\D*$"),
+    )
+    for names in trials:
+        ours, theirs = ({fold(names.key(name)) for name in each} for each in (left, right))
+        if (
+            len(theirs) == len(right)
+            and len(ours) == len(left)
+            and 2 * len(ours & theirs) > min(len(left), len(right))
+            and "" not in ours
+        ):
+            flags = [
+                ("--drop-prefix", names.prefixes),
+                ("--drop-suffix", names.suffixes),
+                ("--pair-by", [names.pattern]),
+            ]
+            return " ".join(
+                f"{flag}={shlex.quote(value)}"
+                for flag, values in flags
+                for value in dict.fromkeys(values)
+                if value
+            )
+    return ""
+
+
+def _split_by_affix(folder: Path, names: list[str], naming: Names) -> tuple[list[str], list[str]]:
+    """Return the predictions and the targets in one folder, told apart by their suffixes, or else their prefixes."""
+    for place, kind, given in ((1, "ending in", naming.suffixes), (0, "starting with", naming.prefixes)):  # noqa: B007
+        endings = {name: naming.affixes(name)[place] for name in names}
+        if used := [affix for affix in dict.fromkeys(given) if affix and affix in endings.values()]:
+            break
     if not used:
         log.warning(
             "%s holds both the predictions and the targets, so each file is compared with itself", folder
@@ -105,11 +160,11 @@ def _split_by_suffix(folder: Path, names: list[str], suffixes: Sequence[str]) ->
         return names, names
     if len(used) > 2:
         raise ValueError(
-            f"{folder} holds both the predictions and the targets, so give at most two suffixes: "
+            f"{folder} holds both the predictions and the targets, so give at most two suffixes or prefixes: "
             f"that of the predictions, then that of the targets; got {', '.join(used)}"
         )
     log.warning(
-        "%s: names ending in %s are taken as the predictions, and the others as the targets", folder, used[0]
+        "%s: names %s %s are taken as the predictions, and the others as the targets", folder, kind, used[0]
     )
     return [n for n in names if endings[n] == used[0]], [n for n in names if endings[n] != used[0]]
 

@@ -4,13 +4,16 @@ import logging
 import os
 import re
 from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
+from .._support import checks
 from . import votes
-from .database import Database, label, located, table_types
+from .database import Database, label, located, table_types, warn_of_unrated
 from .pairs import Locator
 from .tables import Table, read_table, read_text
 
@@ -19,12 +22,25 @@ log = logging.getLogger(__name__)
 _FEWEST_PAIRS = 5  # one more than the logistic curve has parameters
 
 _LIVE_FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
+_KADID, _PYIQA = ("dist_img", "ref_img", "dmos"), ("dist_name", "ref_name")
+_HEADERS = (
+    *((*names, kind) for names in (("distorted", "reference"), _PYIQA) for kind in ("mos", "dmos")),
+    _KADID,
+    votes.COLUMNS,
+)
+_ROLES = ("distorted", "reference", "mos", "dmos", "distortion", "group", *votes.COLUMNS[1:])
+
+Roles = Mapping[str, str] | None
 
 
-def read_ratings(path: Path) -> Database:
-    """`path` is a database's folder, or its file of ratings."""
-    download = votes.bapps(path) or votes.pipal(path) if path.is_dir() else None
-    listing = _listing_in(path) if path.is_dir() and not download else path
+def read_ratings(path: Path, columns: Roles = None) -> Database:
+    """`path` is a database's folder, or its file of ratings. `columns` gives a table's own name for a role."""
+    for role in columns or ():
+        checks.choice("the role of a column", role, _ROLES)
+    download = votes.pipal(path) if path.is_dir() else None
+    if path.is_dir() and not download and not _listings_in(path, columns):
+        download = votes.bapps(path)
+    listing = _listing_in(path, columns) if path.is_dir() and not download else path
     name = listing.name.lower()
     if download:
         database = download
@@ -32,8 +48,13 @@ def read_ratings(path: Path) -> Database:
         listing = _listing_in(listing.parent) if name == "refnames_all.mat" else listing
         database = _live(listing)
     else:
-        database = _tid(listing) if name == "mos_with_names.txt" else _table(listing)
+        database = _tid(listing) if name == "mos_with_names.txt" else _table(listing, columns)
     database.source = listing.name
+    if not download:
+        others = listing.parent.glob("*.[mM][aA][tT]") if name.endswith(".mat") else ()
+        database.listings = [listing, *others]
+    if columns and (download or name.endswith(".mat") or name == "mos_with_names.txt"):
+        raise ValueError(f"{listing} has no table whose columns could be named")
     if len(database.pairs) < (1 if database.are_votes else _FEWEST_PAIRS):
         raise ValueError(
             f"{listing}: too few rows; found {len(database.pairs)} rated pairs and need {_FEWEST_PAIRS}"
@@ -46,18 +67,30 @@ def read_ratings(path: Path) -> Database:
     return database
 
 
-def _listing_in(folder: Path) -> Path:
+def _listings_in(folder: Path, columns: Roles) -> list[Path]:
+    """Return a known database's file of ratings, or else the tables that have the columns of one."""
     files = {path.name.lower(): path for path in folder.iterdir() if not path.name.startswith(".")}
-    tables = [name for name in files if name.endswith(".csv")]
-    for name in (
-        "mos_with_names.txt",
-        "dmos.csv",
-        "dmos_realigned.mat",
-        "dmos.mat",
-        *(tables if len(tables) == 1 else []),
-    ):
-        if name in files:
-            return files[name]
+    known = [
+        files[name]
+        for name in ("mos_with_names.txt", "dmos.csv", "dmos_realigned.mat", "dmos.mat")
+        if name in files
+    ]
+    tables = []
+    for name, path in sorted(files.items()):
+        with suppress(ValueError):
+            tables += (
+                [path]
+                if name.endswith(".csv") and not known and read_table(path, *_HEADERS, roles=columns)
+                else []
+            )
+    return known[:1] or tables
+
+
+def _listing_in(folder: Path, columns: Roles = None) -> Path:
+    # A single table that cannot be read is returned too, so that reading it names the cause.
+    listings = _listings_in(folder, columns) or list(folder.glob("[!.]*.[cC][sS][vV]"))
+    if len(listings) == 1:
+        return listings[0]
     raise ValueError(
         f"{folder} holds no mos_with_names.txt (TID), dmos.csv (KADID-10k), dmos.mat (LIVE), "
         "Train_Label (PIPAL), judge (BAPPS) or single CSV; "
@@ -65,22 +98,28 @@ def _listing_in(folder: Path) -> Path:
     )
 
 
-def _table(path: Path) -> Database:
-    kadid = ("dist_img", "ref_img", "dmos")
-    table = read_table(
-        path, ("distorted", "reference", "mos"), ("distorted", "reference", "dmos"), kadid, votes.COLUMNS
-    )
-    if not table.columns.keys() & {"distorted", "dist_img"} or not table.columns.keys() & {"mos", "dmos"}:
+def _table(path: Path, columns: Roles) -> Database:
+    try:
+        table = read_table(path, *_HEADERS, roles=columns)
+    except ValueError as error:
+        advice = ". Name other columns as in --column mos=score" * ("no header line" in str(error))
+        raise ValueError(f"{error}{advice}") from None
+    if not any(set(header) <= table.columns.keys() for header in _HEADERS[:-1]):
         return votes.from_table(table)
-    if set(kadid) <= table.columns.keys():
+    if set(_KADID) <= table.columns.keys():
         names = table.texts("dist_img")
         pairs = located(path.parent / "images", names, table.texts("ref_img"))
         # KADID-10k calls its ratings dmos, yet higher is better.
-        return Database(pairs, np.array(table.numbers("dmos")), False, _numbered_types(names))
+        database = Database(pairs, np.array(table.numbers("dmos")), False, _numbered_types(names))
+        return _checked_as_whole(database, path)
     if {"mos", "dmos"} <= table.columns.keys():
         raise ValueError(f"{path} has both a mos and a dmos column; keep the one to use")
     is_dmos = "dmos" in table.columns
-    pairs = located(path.parent, table.texts("distorted"), table.texts("reference"))
+    distorted, references = map(
+        table.texts,
+        ("distorted", "reference") if {"distorted", "reference"} <= table.columns.keys() else _PYIQA,
+    )
+    pairs = located(path.parent, distorted, references)
     types = table_types(table)
     ratings = np.array(table.numbers("dmos" if is_dmos else "mos"))
     return Database(pairs, ratings, is_dmos, types, _groups(table))
@@ -116,7 +155,15 @@ def _tid(path: Path) -> Database:
     ratings = Table(path, {"mos": [row[0] for row in rows.values()]}, list(rows)).numbers("mos")
     references = [f"reference_images/{name.split('_')[0]}.bmp" for name in names]
     pairs = located(path.parent, [f"distorted_images/{name}" for name in names], references)
-    return Database(pairs, np.array(ratings), False, _numbered_types(names))
+    return _checked_as_whole(Database(pairs, np.array(ratings), False, _numbered_types(names)), path)
+
+
+def _checked_as_whole(database: Database, listing: Path) -> Database:
+    if doubled := [pair.prediction for pair, count in Counter(database.pairs).items() if count > 1]:
+        log.warning("%s: %d images are rated twice, such as %s", listing, len(doubled), doubled[0])
+    folders = {Path(pair.prediction).parent for pair in database.pairs}
+    warn_of_unrated(database, (path for folder in folders for path in folder.glob("*")))
+    return database
 
 
 def _live(listing: Path) -> Database:

@@ -20,6 +20,7 @@ Say = Callable[[str], None]
 _CONCEALED = re.compile(
     r"CRC mismatch|mismatching checksum|concealing|bytestream end mismatching", re.IGNORECASE
 )
+_ENDS_EARLY = re.compile(r"ended prematurely|truncating packet", re.IGNORECASE)
 _UNAPPLIED = re.compile(
     r"stereo ?3d: (?!2D)|spherical|DOVI configuration|ICC Profile|alpha_mode +: 1", re.IGNORECASE
 )
@@ -102,7 +103,7 @@ def _chosen_stream(container: Any, say: Say) -> Any:
 def _listening(level: int) -> Iterator[list[tuple[int, str, str]]]:
     """To FFmpeg's log, which is the only place where PyAV lets some things be seen."""
     log = pyav().logging
-    with _logging, log.Capture() as lines:
+    with _logging, log.Capture(local=False) as lines:
         before, skips = log.get_level(), log.get_skip_repeated()
         log.set_level(level)
         log.set_libav_level(level)
@@ -146,7 +147,9 @@ def frames_of(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any
 
     done = 0
     try:
-        with _opened(path, hints) as container:
+        with _listening(pyav().logging.WARNING) as heard:  # opening reads ahead, in a short file to its end
+            opened = _opened(path, hints)
+        with opened as container:
             stream = _chosen_stream(container, say)
             check_size(stream.width or 1, stream.height or 1, max_pixels)
             tags, end = _tags(container, stream, hints, say), 0
@@ -155,7 +158,7 @@ def frames_of(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any
                 "err_detect": "crccheck" if stream.name == "tiff" else "crccheck+explode",
                 "max_pixels": str(min(max_pixels + 2**22, 2**31 - 1)),
             }
-            for packet in container.demux(stream):
+            for packet in _packets(container, stream, heard):
                 if packet.is_corrupt:
                     raise ValueError("it is truncated or damaged")
                 end = max(end, (packet.pos or 0) + packet.size)
@@ -167,6 +170,10 @@ def frames_of(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any
                     done += 1
             if container.format.name == "yuv4mpegpipe":
                 is_cut = end < container.size
+            elif container.format.name == "mpegts":
+                is_cut = all(container.size % packet_size for packet_size in (188, 192, 204))
+            elif "matroska" in container.format.name:
+                is_cut = any(_ENDS_EARLY.search(line[2]) for line in heard)
             else:
                 is_cut = "mp4" in container.format.name and any(
                     e.pos + e.size > container.size for e in stream.index_entries
@@ -178,8 +185,20 @@ def frames_of(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any
         raise ValueError(f"{path}{f', after {done} frames' if done else ''}: {cause}") from None
 
 
+def _packets(container: Any, stream: Any, heard: list[tuple[int, str, str]]) -> Iterator[Any]:
+    """What the demuxer logs on the way is added to `heard`."""
+    packets = container.demux(stream)
+    while True:
+        with _listening(pyav().logging.WARNING) as lines:
+            packet = next(packets, None)
+        heard += lines
+        if packet is None:
+            return
+        yield packet
+
+
 def _decoded(packet: Any) -> Iterator[Any]:
-    with _listening(pyav().logging.ERROR) as lines:
+    with _listening(pyav().logging.INFO) as lines:
         frames = packet.decode()
     if found := _CONCEALED.search("".join(line[2] for line in lines)):
         raise ValueError(f"it is damaged ({found[0]})")

@@ -7,7 +7,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -70,8 +70,16 @@ def read_text(path: Path) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def read_table(path: Path, *headers: Sequence[str]) -> Table:
-    """The rows below the first line that holds all the names of one of `headers`."""
+def read_table(path: Path, *headers: Sequence[str], roles: Mapping[str, str] | None = None) -> Table:
+    """Return the rows below the first line that holds all the names of one of `headers`.
+
+    `roles` renames columns, from the name that we look for to the one that the table has.
+    """
+    renamed = {_names([name])[0]: role for role, name in (roles or {}).items()}
+    if len(renamed) < len(roles or {}):
+        raise ValueError(f"each column can be named for one role only; got {dict(roles or {})}")
+    # A column that was named for a role takes the place of those that have it by default.
+    replaced = {*renamed.values(), *(("mos", "dmos") if {"mos", "dmos"} & {*renamed.values()} else ())}
     text = read_text(path)
     for separator in _SEPARATORS:
         reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
@@ -80,10 +88,12 @@ def read_table(path: Path, *headers: Sequence[str]) -> Table:
         except csv.Error as error:
             raise ValueError(f"{path}, line {reader.line_num}: {error}") from None
         for index, (_, row) in enumerate(rows):
-            names = _names(row)
-            if any(set(header) <= set(names) for header in headers):
-                return _table(path, names, rows[index + 1 :])
+            typed = _names(row)
+            names = [renamed.get(name, "" if name in replaced else name) for name in typed]
+            if renamed.keys() <= set(typed) and any(set(header) <= set(names) for header in headers):
+                return _table(path, names, [each for each in rows[index + 1 :] if _names(each[1]) != typed])
     wanted = " or ".join(", ".join(header) for header in headers)
+    wanted += f", named {', '.join(renamed)} as you gave them" if renamed else ""
     raise ValueError(f"{path}: found no header line with the columns {wanted}; it begins {text[:60]!r}")
 
 
@@ -98,7 +108,7 @@ def _names(row: list[str]) -> list[str]:
 def _table(path: Path, names: list[str], rows: list[tuple[int, list[str]]]) -> Table:
     if doubled := sorted({name for name in names if name and names.count(name) > 1}):
         raise ValueError(f"{path}: the column {doubled[0]} appears twice")
-    rows = [(line, row) for line, row in rows if any(row) and _names(row) != names]
+    rows = [(line, row) for line, row in rows if any(row)]
     for line, row in rows:
         if any(row[len(names) :]):
             raise ValueError(

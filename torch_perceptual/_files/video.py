@@ -22,12 +22,18 @@ def paired_frames(
             sum(1 for _ in itertools.islice(each, n))
             for each, n in zip((first, second), skipped, strict=True)
         ]
-        done = -1
+        paired = False
         for done, (y, x) in enumerate(itertools.zip_longest(first, second)):
             if y is None or x is None:
                 left = 1 + sum(1 for _ in (first if x is None else second))
                 counts = [counts[0] + done + left * (x is None), counts[1] + done + left * (y is None)]
+                if offset and not done:
+                    break
                 if done and left <= abs(offset):
+                    if counts[0] != counts[1]:
+                        say(
+                            f"{paths[0]} has {counts[0]} frames and {paths[1]} has {counts[1]}; is one cut short?"
+                        )
                     return  # a shifted video may be as long as its partner
                 raise ValueError(
                     f"{paths[0]} has {counts[0]} frames, but its target {paths[1]} has {counts[1]}"
@@ -39,6 +45,7 @@ def paired_frames(
                         f"{paths[0]} has {y.tags.rate:.5g} frames a second and {paths[1]} has "
                         f"{x.tags.rate:.5g}; their frames fall at different times, and are paired by order"
                     )
+            paired = True
             yield skipped[0] + done, y, x
-        if done < 0:
+        if not paired:
             raise ValueError(f"a frame offset of {offset} leaves nothing of {paths[0]} and {paths[1]}")

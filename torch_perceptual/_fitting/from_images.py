@@ -52,9 +52,10 @@ def fit(
         ValueError: The images are too small for this depth, or too flat.
     """
     plain = NLPD(levels=levels, color="luma" if color == "ycbcr" else color, normalize=False)
-    if output is not None:
-        check_writable(Path(output))
     sources = list_images(Path(images)) if isinstance(images, (str, os.PathLike)) else images
+    if output is not None:
+        files = sources if isinstance(sources, (list, tuple)) else ()
+        check_writable(Path(output), [Path(file) for file in files if isinstance(file, (str, os.PathLike))])
     total = len(sources) if isinstance(sources, Sized) else None
     moments = [_Moments() for _ in range(levels)]
     for image in readable_images(track(sources, "Fitting", total, progress), max_pixels):

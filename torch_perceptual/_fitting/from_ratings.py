@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import torch
 from .._agreement import statistics
 from .._files.ratings import read_ratings
 from .._metrics.base import Metric
-from .._scoring.choices import parse_metric, pick_device
+from .._scoring.choices import files_of, parse_metric, pick_device
 from .._support import checks
 from .._support.atomic import check_writable
 from .._support.checks import PathLike
@@ -50,6 +50,7 @@ def tune(
     metric: str | Metric = "nlpd",
     *,
     output: PathLike | None = None,
+    columns: Mapping[str, str] | None = None,
     strength: float | None = None,
     folds: int = 5,
     seed: int = 0,
@@ -66,13 +67,14 @@ def tune(
         ratings: One database or several, each as for `correlate`, and each on its own scale.
         metric: A name as for `-m`, or a module, which is left unchanged.
         output: A JSON file to save the result in.
+        columns: The tables' own names for their columns, as for `correlate`.
         strength: The penalty on squared offsets. By default it is chosen by cross-validation.
         folds: Into how many parts the scenes are split for validation.
         seed: Of that split.
         device: By default the best one present.
         progress: Show progress bars on standard error.
     """
-    return tune_in_full(ratings, metric, output, strength, folds, seed, device, progress)[0]
+    return tune_in_full(ratings, metric, output, strength, folds, seed, device, progress, columns)[0]
 
 
 def tune_in_full(
@@ -84,6 +86,7 @@ def tune_in_full(
     seed: int,
     device: str | torch.device | None,
     progress: bool,
+    columns: Mapping[str, str] | None,
 ) -> tuple[Tuning, dict[str, Any]]:
     """With more on each database of votes, for which `Tuning` has no room: programs unpack it."""
     checks.integer("folds", folds, at_least=2)
@@ -96,9 +99,12 @@ def tune_in_full(
         if isinstance(ratings, (str, os.PathLike))
         else list(dict.fromkeys(map(Path, ratings)))
     )
+    databases = [read_ratings(path, columns) for path in paths]
     if output is not None:
-        check_writable(Path(output), inputs=paths)
-    learner = learner_for(start, [read_ratings(path) for path in paths], pick_device(device), progress)
+        check_writable(
+            Path(output), inputs=[*files_of([metric]), *(file for each in databases for file in each.files)]
+        )
+    learner = learner_for(start, databases, pick_device(device), progress)
     (at_start,) = learner.measure([learner.zeros], "Measuring")
     if len(set(at_start.scenes)) < 2:
         raise ValueError("tuning needs two scenes or more, to validate on one that it was not tuned on")

@@ -154,9 +154,7 @@ class AdaptiveDistortion(Metric):
         super().__init__(reduction=reduction, data_range=data_range)
         if invariances is None:
             invariances = (Intensity(), HorizontalShift())
-        if not isinstance(invariances, (list, tuple)) or not all(
-            isinstance(i, Invariance) for i in invariances
-        ):
+        if not checks.is_list(invariances) or not all(isinstance(i, Invariance) for i in invariances):
             raise TypeError(
                 f"invariances must be a list such as [invariances.Intensity()]; got {invariances!r}"
             )

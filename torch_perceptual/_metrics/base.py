@@ -34,7 +34,8 @@ class Metric(EarlierMetrics, nn.Module):
     Args:
         reduction: `"mean"` or `"sum"` over the images, or `"none"` for one score an image.
         data_range: The value of white, or `(black, white)`. Either may be a tensor of shape `(*)`, with
-            a value for each image. By default floats are in [0, 1], and uint8 and uint16 span their type.
+            a value for each image, or of shape `(C, 1, 1)` for standardized images.
+            By default floats are in [0, 1], and uint8 and uint16 span their type.
 
     Attributes:
         option_names: The constructor's own arguments, each kept in an attribute of the same name.
@@ -66,7 +67,8 @@ class Metric(EarlierMetrics, nn.Module):
         Args:
             prediction: Images `(*, C, H, W)`.
             target: Images `(*, C, H, W)`. The leading dimensions of the two broadcast.
-            mask: Booleans or non-negative weights that broadcast to `(*, 1, H, W)`.
+            mask: Booleans or non-negative weights that broadcast to `(*, 1, H, W)`. They may be repeated
+                over the channels.
             data_range: Replaces the metric's own for this call.
 
         Returns:
@@ -222,11 +224,13 @@ class Metric(EarlierMetrics, nn.Module):
         stored, dtype = target, inputs.working_type(prediction, target)
         prediction = self._to_unit_range(prediction, data_range, dtype)
         target = self._to_unit_range(target, data_range, dtype)
-        mask = None if mask is None else inputs.checked_mask(mask, leading, target)
+        given, mask = mask, None if mask is None else inputs.checked_mask(mask, leading, target)
         # Reading values makes a GPU wait, so it happens once.
         if self._looks_for_mistakes and is_readable(target) and prediction.numel() > 0 and target.numel() > 0:
             with unobserved():
-                found = self._mistakes(prediction, target, mask, stored, data_range)
+                found = self._mistakes(prediction, target, mask, stored, data_range) + mistakes.of_mask(
+                    given, target
+                )
             self._looks_for_mistakes = False
             if found := found + self._likely_mistakes(prediction, target):
                 warnings.warn(f"{type(self).__name__}: {' Also, '.join(found)}", stacklevel=5)
@@ -238,7 +242,10 @@ class Metric(EarlierMetrics, nn.Module):
         self, y: Tensor, x: Tensor, mask: Tensor | None, stored: Tensor, data_range: DataRange
     ) -> list[str]:
         if mask is not None and not mask.isfinite().all():
-            raise ValueError("mask weights must be finite and not negative; got one that is not")
+            raise ValueError(
+                "mask weights must be finite, not negative, and the same in every channel; got one that is not. "
+                "A mask for each image has the shape (*, 1, H, W)."
+            )
         inputs.checked_range(data_range)
         return self._mistakes_of_range(y, x, mask, stored, data_range) + mistakes.of_shapes(y, x)
 

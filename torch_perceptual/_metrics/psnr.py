@@ -4,14 +4,11 @@ from typing import Literal
 
 from torch import Tensor
 
-from .._ops.colour import as_rgb, mix
+from .._ops.colour import STUDIO_LUMA, as_rgb, mix
 from .._ops.inputs import DataRange
 from .._ops.pooling import spatial_mean
 from .._support import checks
 from .base import Metric, Reduction
-
-# BT.601, with black at 16 and white at 235 of 255. The offset cancels in a difference.
-_STUDIO_LUMA = (tuple(219 / 255 * weight for weight in (0.299, 0.587, 0.114)),)
 
 
 class PSNR(Metric):
@@ -38,4 +35,4 @@ class PSNR(Metric):
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         """The squared error, since no map of errors averages to a PSNR."""
         error = prediction - target
-        return (mix(_STUDIO_LUMA, as_rgb(error)) if self.color == "y" else error).square().mean(-3)
+        return (mix(STUDIO_LUMA, as_rgb(error)) if self.color == "y" else error).square().mean(-3)

@@ -14,7 +14,7 @@ from .filters import box_sum
 from .pyramid import expand, gaussian_pyramid, reduce
 
 CELL = 8  # the shift has one value for each CELL × CELL pixels
-_REACH = 3  # of the interpolation, in pixels on each side
+_REACH = 4  # of the interpolation, in pixels on each side
 
 
 def find_shift(prediction: Tensor, target: Tensor, mask: Tensor | None, largest: float) -> Tensor:
@@ -29,23 +29,25 @@ def find_shift(prediction: Tensor, target: Tensor, mask: Tensor | None, largest:
     shift = target.new_zeros(target.shape[0], 2, *cells)
     for level in range(top, 0, -1):
         y, x, weights = _contrast(ys[level]), _contrast(xs[level]), 1 if masks is None else masks[level]
-        for _ in range(2 if level < top or top == 1 else 1):
-            shift = _refined(shift.detach(), y, x, weights, level).clamp(-largest, largest)
-    return shift
+        for _ in range(2):
+            shift, likeness = _refined(shift.detach(), y, x, weights, level)
+            shift = shift.clamp(-largest, largest)
+    # The noise or the flat image that a network starts with is nowhere in the target, so it gets no shift.
+    return shift * (10 * likeness - 1).clamp(0, 1)
 
 
 def _contrast(plane: Tensor) -> Tensor:
     """Return a normalized band, as in NLPD, so that a change of lighting does not look like motion."""
     band = plane - _smoothed(plane)
-    return band / (0.002 + _smoothed(band.detach().abs()))
+    return band / (0.02 + _smoothed(band.detach().abs()))
 
 
 def _smoothed(plane: Tensor) -> Tensor:
     return expand(reduce(plane), *plane.shape[-2:])
 
 
-def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: int) -> Tensor:
-    """Solve each patch's least squares, around the present shift."""
+def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: int) -> tuple[Tensor, Tensor]:
+    """Solve each patch's least squares around the present shift. Also return how alike the bands then were."""
     now = resized(shift, y) / 2**level
     moved, inside = warp(x, now)
     error, middle = y - moved, F.pad((y + moved).detach() / 4, (1, 1, 1, 1), "replicate")
@@ -53,6 +55,10 @@ def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: 
         middle[..., 1:-1, 2:] - middle[..., 1:-1, :-2],
         middle[..., 2:, 1:-1] - middle[..., :-2, 1:-1],
     )
+    alike, energy = (
+        (weights * each).detach().mean((-2, -1), keepdim=True) for each in (y * moved, y * y + moved * moved)
+    )
+    likeness = 2 * alike / (energy + 1e-12)
     # Where no shift explains the error, as on an object that moved, samples count less.
     weights = weights * inside / (1 + _smoothed(error.detach().square()) / 0.25)
     wanted = error + across * now[:, :1] + down * now[:, 1:]
@@ -66,10 +72,11 @@ def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: 
     )
     a, b, c, p, q, unexplained = _patch_sums(weights * torch.cat(products, 1), shift, level).unbind(1)
     ridge = (
-        1e-3 * (a + c) + 0.01 * unexplained + 1e-6
+        1e-3 * (a + c) + 0.003 * unexplained + 1e-6
     )  # the paper's Λ, which holds flat and noisy patches at 0
     a, c = a + ridge, c + ridge
-    return 2**level * torch.stack([c * p - b * q, a * q - b * p], 1) / (a * c - b * b)[:, None]
+    solved = 2**level * torch.stack([c * p - b * q, a * q - b * p], 1) / (a * c - b * b)[:, None]
+    return solved, likeness
 
 
 def _patch_sums(products: Tensor, shift: Tensor, level: int) -> Tensor:

@@ -19,6 +19,7 @@ YCBCR = (
     tuple(0.713 * (red - luma) for red, luma in zip((1, 0, 0), LUMA, strict=True)),
 )
 YCBCR_OFFSETS = (0.0, 0.5, 0.5)
+STUDIO_LUMA = (tuple(219 / 255 * weight for weight in (0.299, 0.587, 0.114)),)
 WHITE = (0.95047, 1.0, 1.08883)
 _XYZ = ((0.412453, 0.357580, 0.180423), (0.212671, 0.715160, 0.072169), (0.019334, 0.119193, 0.950227))
 RELATIVE_XYZ = tuple(tuple(value / white for value in row) for row, white in zip(_XYZ, WHITE, strict=True))
@@ -45,6 +46,11 @@ def mix(matrix: Rows, image: Tensor) -> Tensor:
 
 def luma(rgb: Tensor) -> Tensor:
     return mix((LUMA,), rgb)
+
+
+def studio_luma(image: Tensor) -> Tensor:
+    """Return the Y of BT.601, with black at 16 and white at 235 of 255, as super-resolution papers use it."""
+    return mix(STUDIO_LUMA, as_rgb(image)) + 16 / 255
 
 
 def ycbcr(rgb: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ def checked_range(value: Any, reads: bool = True) -> DataRange:
     """With `reads`, the values of tensors are checked too, which makes a GPU wait."""
     if value is None:
         return None
-    is_pair = isinstance(value, (list, tuple))
+    is_pair = checks.is_list(value)
     if is_pair and len(value) != 2:
         raise ValueError(f"data_range must have 2 entries; got {len(value)}")
     low, high = (
@@ -86,16 +86,19 @@ def _as_float(end: Any) -> Any:
 
 
 def range_for_images(data_range: DataRange, leading: tuple[int, ...], image: Tensor) -> Any:
-    """With its tensors as `(*, 1, 1, 1)` on the image's device."""
+    """Return the range with its tensors on the image's device, shaped to broadcast to `(*, C, 1, 1)`."""
     if isinstance(data_range, tuple):
         return tuple(range_for_images(end, leading, image) for end in data_range)
     if not isinstance(data_range, Tensor):
         return data_range
-    shaped = data_range[..., None, None, None] if data_range.dim() <= len(leading) else data_range
+    shaped = data_range[..., None, None, None]
     if not _broadcasts_to(shaped.shape, (*leading, 1, 1, 1)):
-        raise ValueError(
-            f"data_range must have one value an image, here of shape {leading}; got {tuple(data_range.shape)}"
-        )
+        shaped = data_range
+        if not (data_range.dim() >= 3 and _broadcasts_to(shaped.shape, (*leading, image.shape[-3], 1, 1))):
+            raise ValueError(
+                f"data_range must have one value an image, here of shape {leading}, or one a channel, of shape "
+                f"{(image.shape[-3], 1, 1)}; got {tuple(data_range.shape)}"
+            )
     return shaped.to(image.device)
 
 
@@ -122,18 +125,21 @@ def to_unit_range(image: Tensor, data_range: DataRange, dtype: torch.dtype) -> T
 
 
 def checked_mask(mask: object, leading: tuple[int, ...], image: Tensor) -> Tensor:
-    """The mask as weights `(*, 1, H, W)`. Negative ones become NaN, since raising would need a sync."""
+    """The mask as weights `(*, 1, H, W)`. Invalid ones become NaN, since raising would need a sync."""
     if not isinstance(mask, Tensor) or mask.is_complex():
         given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
         raise TypeError(f"mask must be a torch.Tensor of booleans or weights; got {given}")
     shape = (*leading, 1, *image.shape[-2:])
-    if not _broadcasts_to(mask.shape, shape):
+    if not _broadcasts_to(mask.shape, (*leading, *image.shape[-3:])):
         raise ValueError(f"mask must broadcast to (*, 1, H, W), here {shape}; got {tuple(mask.shape)}")
     if mask.device != image.device:
         raise ValueError(f"mask must be on the images' device, {image.device}; got {mask.device}")
     weights = mask.to(image.dtype)
     if mask.dtype != torch.bool:
         weights = weights.masked_fill(weights < 0, torch.nan)
+    if mask.dim() >= 3 and mask.shape[-3] > 1:
+        first = weights[..., :1, :, :]
+        weights = first.masked_fill((weights != first).any(-3, keepdim=True), torch.nan)
     return weights.expand(*mask.shape[:-3], *shape[-3:])
 
 

@@ -66,5 +66,5 @@ def weber_curve(light: Tensor, middle_grey: float, exponent: float) -> Tensor:
 
 def weber_constants(middle_grey: float, exponent: float) -> tuple[float, float]:
     """Return the factors before and after the curve. With any exponent, middle grey becomes 0.23 · ln 10."""
-    at_grey = math.log(10) if exponent == 1 else (10 ** (1 - exponent) - 1) / (1 - exponent)
+    at_grey = math.log(10) if exponent == 1 else math.expm1((1 - exponent) * math.log(10)) / (1 - exponent)
     return 9 / middle_grey, 0.23 * math.log(10) / at_grey

@@ -11,6 +11,7 @@ import torch
 from .._files.score_file import Row
 from .._kernels.choice import backend, requested
 from .._metrics.base import Metric
+from .._metrics.peers import Peer, TooSmallError
 from .choices import Column
 from .prefetch import Failure, Loaded
 
@@ -24,6 +25,10 @@ _NO_MEMORY = re.compile(
 
 def default_batch_pixels(device: torch.device) -> int:
     return 2**20 if device.type == "cpu" else 2**23
+
+
+def takes_masks(metric: object) -> bool:
+    return isinstance(metric, Metric) and not isinstance(metric, Peer)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -61,8 +66,8 @@ def _windows(items: Iterable[Loaded | Failure], budget: int) -> Iterator[list[Lo
     yield window
 
 
-def _target_of(item: Loaded) -> tuple[str, int | None]:
-    return item.pair.target, item.frame
+def _target_of(item: Loaded) -> tuple[object, int | None]:
+    return item.pair if item.has_own_target else item.pair.target, item.frame
 
 
 def _batches(items: list[Loaded]) -> Iterable[list[Loaded]]:
@@ -77,6 +82,8 @@ def _batches(items: list[Loaded]) -> Iterable[list[Loaded]]:
 def _score(batch: list[Loaded], columns: Mapping[str, Column], device: torch.device) -> list[Row | Failure]:
     try:
         table = _table(batch, columns, device)
+    except TooSmallError as error:
+        return [Failure(f"{item.pair.prediction}: {error}") for item in batch]
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
@@ -110,13 +117,14 @@ def _table(batch: list[Loaded], columns: Mapping[str, Column], device: torch.dev
         )
         for reading in batch[0].targets
     }
-    table = []
+    masks = [item.mask for item in batch if item.mask is not None]
+    table, mask = [], [torch.stack(masks).to(device)] if masks else []
     for name, (metric, reading) in columns.items():
         predictions, targets = stacks[reading]
-        # Other libraries' metrics do not broadcast.
-        scores = metric(
-            predictions, targets if isinstance(metric, Metric) else targets.expand_as(predictions)
-        )
+        if takes_masks(metric):
+            scores = metric(predictions, targets, *mask)
+        else:  # other libraries' metrics do not broadcast either
+            scores = metric(predictions, targets.expand_as(predictions))
         if scores.numel() != len(batch):
             raise ValueError(
                 f"{name} must give one score for each of {len(batch)} images; got {tuple(scores.shape)}"

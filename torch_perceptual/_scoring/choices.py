@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -52,6 +53,18 @@ def named_metrics(
     return {name: _for_scoring(metric, device, reading or Reading()) for name, metric in entries}
 
 
+def files_of(metrics: Metrics) -> list[Path]:
+    """Return the names among the metrics, since those of saved metrics are files that a command reads."""
+    listed = (
+        metrics.values()
+        if isinstance(metrics, Mapping)
+        else [metrics]
+        if isinstance(metrics, (str, Metric))
+        else metrics
+    )
+    return [Path(metric) for metric in listed if not callable(metric)]
+
+
 def _for_scoring(metric: str | Scorer, device: torch.device, reading: Reading) -> Column:
     if not callable(metric):
         metric = parse_metric(os.fspath(metric))
@@ -61,6 +74,8 @@ def _for_scoring(metric: str | Scorer, device: torch.device, reading: Reading) -
     is_light = isinstance(metric, DisplayNLPD) and metric.transfer == "linear"
     metric = copy.deepcopy(metric).to(device)
     metric.reduction, metric.data_range = "none", None
+    if metric.data_range is not None:  # a wrapper falls back on the range of the metric in it
+        metric.data_range = 1.0
     metric._looks_for_mistakes = False  # the reader has looked, and names the file
     return Column(metric, replace(reading, own_range=own_range, is_light=is_light))
 

@@ -2,8 +2,9 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,20 +13,20 @@ from torch import Tensor
 
 from .._files.pairs import Pair, fold
 from .._files.score_file import Row
-from .._metrics.base import Metric
 from .._support.atomic import replacing
 from .._support.terminal import printable
+from .batching import takes_masks
 from .choices import Column
 from .prefetch import Loaded
 
 _LONGEST_SIDE = 1024
 
 
-def picture_paths(folder: Path, pairs: Sequence[Pair]) -> dict[Pair, Path]:
+def picture_paths(folder: Path, pairs: Sequence[Pair], masks: Iterable[str] = ()) -> dict[Pair, Path]:
     """Named as the predictions are, and numbered where two would get the same name."""
     predictions = [os.path.abspath(pair.prediction) for pair in pairs]
     root = os.path.commonpath([os.path.dirname(path) for path in predictions])
-    inputs = {os.path.realpath(image) for pair in pairs for image in pair}
+    inputs = {os.path.realpath(image) for images in (*pairs, masks) for image in images}
     taken: set[str] = set()
     uses: Counter[str] = Counter()
     paths = {}
@@ -45,7 +46,7 @@ def picture_paths(folder: Path, pairs: Sequence[Pair]) -> dict[Pair, Path]:
 
 @torch.no_grad()
 def draw(item: Loaded, row: Row, columns: Mapping[str, Column], device: torch.device, path: Path) -> None:
-    metrics = {name: (m, reading) for name, (m, reading) in columns.items() if isinstance(m, Metric)}
+    metrics: dict[str, Any] = {name: (m, reading) for name, (m, reading) in columns.items() if takes_masks(m)}
     (height, width), shown_as = item.size, next(iter(item.targets))
     images = item.predictions[shown_as], item.targets[shown_as]
     if shown_as.is_light:

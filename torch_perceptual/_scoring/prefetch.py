@@ -18,8 +18,10 @@ from .._files.frames import Frame
 from .._files.images import Reading, read_as
 from .._files.pairs import Pair
 from .._files.provenance import file_digest
+from .._metrics.aligned import align
 from .._support import checks
 from .._support.defaults import MAX_PIXELS
+from .regions import best_corners
 from .workers import Workers
 
 log = logging.getLogger(__name__)
@@ -35,6 +37,8 @@ class Loaded(NamedTuple):
     targets: Images
     digests: tuple[str, ...]  # of the two files
     frame: int | None = None
+    mask: Tensor | None = None
+    has_own_target: bool = False  # it was moved or cut, and differs from that of other pairs
 
     @property
     def size(self) -> torch.Size:
@@ -57,6 +61,8 @@ class Loader:
     resize: bool = False
     curves: Collection[str] = ()  # "pq" and "sdr", as far as a metric takes the values for those
     takes_digests: bool = False
+    aligns: bool = False
+    masks: dict[Pair, str] | None = None
     _said: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -65,6 +71,7 @@ class Loader:
         if checks.flag("resize", self.resize) and self.crop_to_common:
             raise ValueError("resize and crop_to_common both settle different sizes; give one")
         checks.integer("max_pixels", self.max_pixels, at_least=1)
+        self._read_mask = lru_cache(maxsize=1)(self._mask_in)
         if self.workers is not None:
             checks.integer("workers", self.workers, at_least=1)
 
@@ -168,11 +175,52 @@ class Loader:
             return Failure(
                 f"{pair.prediction}: cropping {self.crop} from each border leaves nothing of {width}×{height}"
             )
-        inside = ..., slice(self.crop, height - self.crop), slice(self.crop, width - self.crop)
+        images = next(iter(item.predictions.values())), next(iter(item.targets.values()))
+        corners = best_corners(*images) if sizes[0] != sizes[1] else ((0, 0), (0, 0))
+        if any(corners[0] + corners[1]):
+            top, left = map(max, *corners)
+            self._say(
+                f"{pair.prediction}: it matches its target {top} rows down and {left} columns in, and is cropped there"
+            )
+        of_y, of_x = ((..., slice(top, top + height), slice(left, left + width)) for top, left in corners)
+        try:
+            mask = None if self.masks is None else self._mask_of(item)[of_x]
+        except ValueError as error:
+            return Failure(str(error))
         predictions, targets = (
-            {r: image[inside] for r, image in each.items()} for each in (item.predictions, item.targets)
+            {r: y[of_y] for r, y in item.predictions.items()},
+            {r: x[of_x] for r, x in item.targets.items()},
         )
-        return item._replace(predictions=predictions, targets=targets)
+        if self.aligns:
+            with torch.no_grad():
+                found = {r: align(predictions[r], x) for r, x in targets.items()}
+            targets, is_valid = {r: each.target for r, each in found.items()}, next(iter(found.values())).mask
+            mask = is_valid.float() if mask is None else mask * is_valid
+        inside = ..., slice(self.crop, height - self.crop), slice(self.crop, width - self.crop)
+        if mask is not None and not (mask := mask[inside]).any():
+            return Failure(f"{pair.prediction}: its mask leaves no pixel to score")
+        predictions, targets = (
+            {r: image[inside] for r, image in each.items()} for each in (predictions, targets)
+        )
+        return item._replace(
+            predictions=predictions, targets=targets, mask=mask, has_own_target=self.aligns or any(corners[1])
+        )
+
+    def _mask_of(self, item: Loaded) -> Tensor:
+        if not self.masks or item.pair not in self.masks:
+            raise ValueError(f"{item.pair.prediction}: no mask has its name or that of its target")
+        mask = self._read_mask(self.masks[item.pair])
+        if mask.shape[-2:] != item.size:
+            sizes = (f"{width}×{height}" for height, width in (mask.shape[-2:], item.size))
+            raise ValueError(
+                f"the mask {self.masks[item.pair]} is {next(sizes)}, but the target {item.pair.target} is {next(sizes)}"
+            )
+        return mask
+
+    def _mask_in(self, path: str) -> Tensor:
+        """White counts in full. Black and transparent pixels do not count."""
+        reading = Reading(background=(0.0, 0.0, 0.0))
+        return read_as(path, [reading], self.max_pixels)[reading].mean(0, keepdim=True).clamp(min=0)
 
 
 def _resized(image: Tensor, size: torch.Size) -> Tensor:

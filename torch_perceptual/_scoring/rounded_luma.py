@@ -16,7 +16,7 @@ class _OnRoundedLuma(Metric):
         self.metric, self._looks_for_mistakes = metric, False
 
     def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
-        return self.metric(_rounded_luma(prediction), _rounded_luma(target))
+        return self.metric(_rounded_luma(prediction), _rounded_luma(target), mask)
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         return self.metric.distortion_map(_rounded_luma(prediction), _rounded_luma(target))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -13,10 +14,11 @@ import torch
 from .._files import streams
 from .._files.folders import is_video
 from .._files.images import Background, Range, Reading
-from .._files.pairs import Pair, find_pairs
+from .._files.pairs import Names, Pair, find_pairs
 from .._files.provenance import seal
 from .._files.score_file import Row, ScoreFile
 from .._kernels.choice import backend
+from .._metrics.peers import SSIM
 from .._metrics.psnr import PSNR
 from .._metrics.rmse import RMSE
 from .._support import checks
@@ -24,10 +26,11 @@ from .._support.atomic import check_writable
 from .._support.checks import PathLike
 from .._support.defaults import MAX_PIXELS
 from .._support.terminal import track
-from .batching import default_batch_pixels, is_out_of_memory, score_in_batches
-from .choices import Column, Metrics, named_metrics, pick_device, readings_of
+from .batching import default_batch_pixels, is_out_of_memory, score_in_batches, takes_masks
+from .choices import Column, Metrics, files_of, named_metrics, pick_device, readings_of
 from .distributed import place_in_job, team
 from .prefetch import Failure, Loaded, Loader
+from .regions import find_masks
 from .rounded_luma import with_rounded_luma
 from .table import Table
 
@@ -43,6 +46,10 @@ def score(
     maps: PathLike | None = None,
     resume: bool = False,
     drop_suffix: str | Sequence[str] = (),
+    drop_prefix: str | Sequence[str] = (),
+    pair_by: str | None = None,
+    mask: PathLike | None = None,
+    align: bool = False,
     crop: int = 0,
     crop_to_common: bool = False,
     resize: bool = False,
@@ -77,8 +84,14 @@ def score(
         maps: A folder for one picture a pair.
         resume: Keep the rows in `output` and score only the rest, and pairs whose files changed.
         drop_suffix: Endings of file names, such as `"_x4"`, to ignore when pairing.
+        drop_prefix: Beginnings of file names, such as `"low"`, to ignore when pairing.
+        pair_by: A regular expression. Names are paired by what it matches, or by its groups if it has any.
+        mask: An image, or a folder of images that are named as the predictions or the targets. White pixels
+            count in full, and black or transparent ones not at all.
+        align: Move each target onto its prediction first, as `torch_perceptual.align` does.
         crop: Pixels to remove from each border.
-        crop_to_common: Cut a pair of different sizes to the part at the top left that both have.
+        crop_to_common: Cut a pair of different sizes to the part that both have. That is at the top left,
+            unless the middle or another corner fits far better.
         resize: Scale a prediction to its target's size, with a bicubic filter.
         data_range: As for `read_image`. A metric's own `data_range` wins.
         background: As for `read_image`.
@@ -112,6 +125,19 @@ def score(
         size, pixel_format, matrix, video_range, checks.integer("frame_offset", frame_offset) or None
     )
     load = Loader(chosen, (), crop, crop_to_common, max_pixels, workers, hints, resize, _curves(columns))
+    load.aligns = checks.flag("align", align)
+    prefixes, suffixes = ([each] if isinstance(each, str) else each for each in (drop_prefix, drop_suffix))
+    names = Names(prefixes, suffixes, pair_by)
+    try:
+        re.compile(pair_by or "")
+    except re.error as error:
+        raise ValueError(f"pair_by must be a regular expression; got {pair_by!r}: {error}") from None
+    if mask is not None and (
+        others := [name for name, (metric, _) in columns.items() if not takes_masks(metric)]
+    ):
+        raise ValueError(
+            f"{others[0]} comes from another package and takes no mask; score it in a run of its own"
+        )
     budget = checks.integer("batch_pixels", batch_pixels or default_batch_pixels(chosen), at_least=1)
     if output is not None:
         ScoreFile(Path(output), ())  # checks its name
@@ -120,14 +146,16 @@ def score(
     # Ranks that each score alone may have been given the same file. The first alone writes as it goes.
     rank, ranks = place_in_job()
 
-    def find() -> tuple[list[Pair], dict[Pair, Path]]:
-        suffixes = [drop_suffix] if isinstance(drop_suffix, str) else drop_suffix
-        pairs = find_pairs(Path(prediction), None if target is None else Path(target), suffixes)
+    def find() -> tuple[list[Pair], dict[Pair, Path], dict[Pair, str] | None]:
+        pairs = find_pairs(Path(prediction), None if target is None else Path(target), names)
         if not pairs:
             raise ValueError(f"found no pairs of images or videos to score in {prediction}")
+        masks = None if mask is None else find_masks(Path(mask), pairs, names)
+        mask_files = set((masks or {}).values())
         if output is not None:
-            check_writable(Path(output), inputs=map(Path, [prediction, *columns]))
-        return pairs, {} if maps is None else _picture_paths(Path(maps), pairs)
+            images = map(Path, chain([prediction], mask_files, *pairs))
+            check_writable(Path(output), inputs=chain(images, files_of(metrics)))
+        return pairs, {} if maps is None else _picture_paths(Path(maps), pairs, mask_files), masks
 
     def begin() -> tuple[list[Row], list[str]]:
         if resume:
@@ -149,7 +177,7 @@ def score(
                 yield result, seal(result, item.digests), problem
 
     with team(checks.flag("distributed", distributed), chosen) as crew:
-        pairs, pictures = crew.from_first(find)
+        pairs, pictures, load.masks = crew.from_first(find)
         if are_videos := all(any(map(is_video, pair)) for pair in pairs):
             columns = _for_video(columns)
         elif matrix or video_range or frame_offset:
@@ -175,7 +203,7 @@ def score(
 
 def _curves(columns: dict[str, Column]) -> set[str]:
     """What the perceptual metrics take a video's values for."""
-    metrics = [metric for metric, _ in columns.values() if not isinstance(metric, (PSNR, RMSE))]
+    metrics = [metric for metric, _ in columns.values() if not isinstance(metric, (PSNR, RMSE, SSIM))]
     return {"pq" if getattr(metric, "transfer", None) == "pq" else "sdr" for metric in metrics}
 
 
@@ -205,10 +233,10 @@ def _frames_left(pairs: list[Pair], load: Loader, table: Table) -> int | None:
     return max(sum(count or 0 for count in counts) - len(table.rows), 0) if all(counts) else None
 
 
-def _picture_paths(folder: Path, pairs: list[Pair]) -> dict[Pair, Path]:
+def _picture_paths(folder: Path, pairs: list[Pair], masks: set[str]) -> dict[Pair, Path]:
     from .heat_maps import picture_paths  # plotting is slow to import
 
-    pictures = picture_paths(folder, pairs)
+    pictures = picture_paths(folder, pairs, masks)
     folder.mkdir(parents=True, exist_ok=True)
     check_writable(folder / "map.png")
     return pictures

@@ -14,6 +14,7 @@ from .._files.score_file import Row, ScoreFile, identity
 from .._metrics.base import Metric
 from .choices import Column
 from .prefetch import Loader
+from .regions import masks_digest
 
 
 class Table:
@@ -70,6 +71,10 @@ def _settings(columns: Mapping[str, Column], load: Loader, is_video: bool) -> di
     """All that affects a score, by the names that users know."""
     settings: dict[str, Any] = {"crop": load.crop, "crop_to_common": load.crop_to_common}
     settings["resize"] = load.resize or None  # a setting that an earlier release did not write reads as None
+    settings |= {
+        "align": load.aligns or None,
+        "the masks": None if load.masks is None else masks_digest(load.masks),
+    }
     settings |= dataclasses.asdict(load.hints) if is_video else {}
     for name, (metric, reading) in columns.items():
         settings[f"the metric {name} or round_luma"] = _fingerprint(metric)

@@ -50,12 +50,19 @@ def number(name: str, value: object, *, above: float = -math.inf, at_least: floa
     return checked
 
 
+def is_list(value: object) -> bool:
+    """Whether it is a sequence other than text, such as the lists of OmegaConf."""
+    return isinstance(value, (list, tuple)) or (
+        isinstance(value, Sequence) and not isinstance(value, (str, bytes))
+    )
+
+
 def numbers(name: str, values: Any, shape: tuple[int | None, ...], **bounds: float) -> Any:
     """Nested tuples of numbers from lists, arrays or tensors. `None` allows any length above 0."""
     values = values.tolist() if hasattr(values, "tolist") else values
     if not shape:
         return number(name, values, **bounds)
-    if not isinstance(values, (list, tuple)):
+    if not is_list(values):
         raise TypeError(f"{name} must be a sequence of numbers; got {values!r}")
     if not values or shape[0] not in (None, len(values)):
         raise ValueError(f"{name} must have {shape[0] or 'one or more'} entries; got {len(values)}")
@@ -65,7 +72,7 @@ def numbers(name: str, values: Any, shape: tuple[int | None, ...], **bounds: flo
 def one_or_each(name: str, values: Any, count: int | None = None, **bounds: float) -> Any:
     """One number for all, or a tuple with one for each."""
     values = values.tolist() if hasattr(values, "tolist") else values
-    return numbers(name, values, (count,) if isinstance(values, (list, tuple)) else (), **bounds)
+    return numbers(name, values, (count,) if is_list(values) else (), **bounds)
 
 
 def with_defaults(defaults: Mapping[str, Any]) -> Callable[..., Any]:
