@@ -4,7 +4,7 @@ import lazy_loader
 
 from ._compat import restore_old_paths as _restore_old_paths
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _restore_old_paths()
 

@@ -17,11 +17,16 @@ __all__ = ["measure_jnds", "scale_to_jnds"]
 
 
 def measure_jnds(distortion: Tensor, target: Tensor) -> Tensor:
-    """The size of each distortion, shape `(*)`.
+    """Return the size of each distortion in JNDs, with shape `(*)`.
 
     Args:
         distortion: What is added to the target, `(*, C, H, W)`, where black to white is 1.
         target: Images `(*, C, H, W)`: floats on [0, 1], uint8 or uint16.
+
+    Examples:
+        >>> import torch
+        >>> float(measure_jnds(torch.zeros(3, 8, 8), torch.full((3, 8, 8), 0.5)))
+        0.0
     """
     if isinstance(distortion, Tensor) and not distortion.is_floating_point():
         raise TypeError(f"distortion must hold floats, since it has a sign; got {distortion.dtype}")
@@ -31,7 +36,12 @@ def measure_jnds(distortion: Tensor, target: Tensor) -> Tensor:
 
 
 def scale_to_jnds(distortion: Tensor, target: Tensor, jnds: float) -> Tensor:
-    """The distortion, scaled for each image to a size of `jnds`. Add it to the target for a stimulus.
+    """Return the distortion, scaled for each image to a given size. Add it to the target for a stimulus.
+
+    Args:
+        distortion: What is added to the target, `(*, C, H, W)`, where black to white is 1.
+        target: Images `(*, C, H, W)`: floats on [0, 1], uint8 or uint16.
+        jnds: The size that the distortion is to have, in JNDs.
 
     Examples:
         >>> import torch

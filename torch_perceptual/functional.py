@@ -26,7 +26,7 @@ class _Twin(Protocol):
 
 
 def normalized_pyramid(image: Tensor, **options: Any) -> list[Tensor]:
-    """The normalized Laplacian pyramid, fine to coarse. See `NLPD.pyramid`."""
+    """Return the normalized pyramid of images `(*, C, H, W)`, fine to coarse. The options are `NLPD`'s."""
     return _metric(NLPD, options).pyramid(image)
 
 
@@ -36,7 +36,9 @@ def _twin(kind: type[Metric]) -> _Twin:
         return _metric(kind, options).forward(prediction, target, mask, data_range=data_range)
 
     function.__name__ = function.__qualname__ = kind._function
-    function.__doc__ = f"`{kind.__name__}` as a function."
+    function.__doc__ = (
+        f"Compute `{kind.__name__}` as a function. The keyword options are those of that class."
+    )
     return function
 
 

@@ -52,7 +52,16 @@ class Invariance:
 
 @dataclass(frozen=True)
 class Intensity(Invariance):
-    """A brighter or dimmer light: the direction `x`."""
+    """Forgive a brighter or dimmer light. The direction is `x`.
+
+    Args:
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable. By
+            default 24.
+
+    Examples:
+        >>> len(Intensity().directions(torch.rand(3, 8, 8)))
+        1
+    """
 
     tolerance: float = 24.0
 
@@ -91,9 +100,18 @@ def _shifted(image: Tensor, dim: int, step: int) -> Tensor:
 
 @dataclass(frozen=True)
 class HorizontalShift(_Shift):
-    """A shift below a pixel: `(x[j+1] - x[j-1]) / 2`. With a `step`, that one shift: `x[j+step] - x[j]`.
+    """Forgive a horizontal shift of less than a pixel. The direction is `(x[j+1] - x[j-1]) / 2`.
 
-    Never combine steps of opposite sign: together they span a blur.
+    With a `step` it is `x[j+step] - x[j]`. Never combine steps of opposite sign: together they span a blur.
+
+    Args:
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable. By
+            default 96.
+        step: The one shift, in whole pixels, to forgive. By default the direction is the derivative.
+
+    Examples:
+        >>> len(HorizontalShift().directions(torch.rand(3, 8, 8)))
+        1
     """
 
     def directions(self, image: Tensor) -> list[Tensor]:
@@ -102,7 +120,17 @@ class HorizontalShift(_Shift):
 
 @dataclass(frozen=True)
 class VerticalShift(_Shift):
-    """As `HorizontalShift`, from row to row."""
+    """Forgive a vertical shift of less than a pixel, as `HorizontalShift` does a horizontal one.
+
+    Args:
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable. By
+            default 96.
+        step: The one shift, in whole pixels, to forgive. By default the direction is the derivative.
+
+    Examples:
+        >>> len(VerticalShift().directions(torch.rand(3, 8, 8)))
+        1
+    """
 
     def directions(self, image: Tensor) -> list[Tensor]:
         return [self._difference(image, -2)]
@@ -110,7 +138,18 @@ class VerticalShift(_Shift):
 
 @dataclass(frozen=True)
 class WhiteBalance(Invariance):
-    """A light of another colour: `(R, 0, -B)` and `(-R, 2G, -B)`. With `Intensity`, any gain a channel."""
+    """Forgive a light of another colour. The directions are `(R, 0, -B)` and `(-R, 2G, -B)`.
+
+    Together with `Intensity`, they span every gain for each channel.
+
+    Args:
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable. By
+            default 24.
+
+    Examples:
+        >>> len(WhiteBalance().directions(torch.rand(3, 8, 8)))
+        2
+    """
 
     tolerance: float = 24.0
     _direction_count = 2
@@ -122,7 +161,16 @@ class WhiteBalance(Invariance):
 
 @dataclass(frozen=True)
 class Brightness(Invariance):
-    """The same amount added everywhere: the direction 1."""
+    """Forgive the same amount added everywhere. The direction is 1.
+
+    Args:
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable. By
+            default 24.
+
+    Examples:
+        >>> len(Brightness().directions(torch.rand(3, 8, 8)))
+        1
+    """
 
     tolerance: float = 24.0
 
@@ -132,7 +180,16 @@ class Brightness(Invariance):
 
 @dataclass(frozen=True)
 class Contrast(Invariance):
-    """A stretch around middle grey: `x - 0.5`."""
+    """Forgive a stretch around middle grey. The direction is `x - 0.5`.
+
+    Args:
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable. By
+            default 24.
+
+    Examples:
+        >>> len(Contrast().directions(torch.rand(3, 8, 8)))
+        1
+    """
 
     tolerance: float = 24.0
 
@@ -142,7 +199,16 @@ class Contrast(Invariance):
 
 @dataclass(frozen=True)
 class Gamma(Invariance):
-    """Another tone curve `x ** gamma`: `x ln x`, and 0 where `x ≤ 0`."""
+    """Forgive another tone curve `x ** gamma`. The direction is `x ln x`, and 0 where `x ≤ 0`.
+
+    Args:
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable. By
+            default 24.
+
+    Examples:
+        >>> len(Gamma().directions(torch.rand(3, 8, 8)))
+        1
+    """
 
     tolerance: float = 24.0
 
@@ -153,12 +219,12 @@ class Gamma(Invariance):
 
 @dataclass(frozen=True)
 class Transform(Invariance):
-    """A change of your own: `(function(x, step) - function(x, -step)) / 2`.
+    """Forgive a change of your own. The direction is `(function(x, step) - function(x, -step)) / 2`.
 
     Args:
         function: Takes images `(N, 3, H, W)` on [0, 1] and an amount, where 0 means no change.
         step: A small amount. For a geometric change, one that moves pixels by about one.
-        tolerance: In just noticeable differences.
+        tolerance: The size of this change, in just noticeable differences, that is just intolerable.
 
     Examples:
         >>> haze = Transform(lambda image, amount: image + amount * (1 - image), step=0.1, tolerance=24)
@@ -215,7 +281,7 @@ def learn(
     size: int = 5,
     tolerance: float = 96.0,
 ) -> Invariance:
-    """An invariance from pairs whose differences should not matter, such as two cameras' views of a scene.
+    """Learn an invariance from pairs whose differences should not matter, such as two cameras' views.
 
     Each direction is a small linear filter of the target, across space and colour, plus a constant. The
     filters are those that best explain `prediction - target`, where each pair has its own amounts. The
@@ -223,10 +289,10 @@ def learn(
 
     Args:
         predictions: Images `(*, C, H, W)`, or a list of them in any sizes: floats on [0, 1], uint8 or uint16.
-        targets: Likewise, and aligned with them to within the filter's reach.
-        count: The number of directions. It takes at least as many pairs.
-        size: The odd side of a filter.
-        tolerance: In just noticeable differences.
+        targets: Images of the same shapes, aligned with the predictions to within the filter's reach.
+        count: The number of directions. At least as many pairs are needed. By default 1.
+        size: The side of a filter in pixels, which must be odd. By default 5.
+        tolerance: The just intolerable size of these changes, in just noticeable differences. By default 96.
 
     Examples:
         >>> targets = torch.rand(4, 3, 16, 16)

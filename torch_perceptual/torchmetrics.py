@@ -24,7 +24,7 @@ _tags = itertools.count()
 class MeanScore(torchmetrics.Metric):
     """The mean score over all images, however they are split into batches and ranks.
 
-    As in torchmetrics, calling it returns the batch's own mean, which has a gradient. `update` keeps no graph.
+    As in torchmetrics, calling it returns the batch's own mean, which has a gradient.
 
     Args:
         metric: Any of our metrics. Its `reduction` is ignored and left as it is.

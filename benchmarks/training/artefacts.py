@@ -1,4 +1,4 @@
-"""Train small networks from a random start on each loss, measure their artefacts, and write enlarged crops."""
+"""Train small networks from a random start on each loss, and measure and show their artefacts."""
 
 from collections.abc import Callable
 from functools import partial

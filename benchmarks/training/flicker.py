@@ -1,4 +1,4 @@
-"""Fine-tune SPAN on pairs of frames, with and without the loss on their difference, and measure its flicker."""
+"""Fine-tune SPAN on pairs of frames, with and without a loss on their difference."""
 
 from functools import partial
 from pathlib import Path

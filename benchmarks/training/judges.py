@@ -1,4 +1,4 @@
-"""The metrics that evaluate results, on 8-bit images. Only LPIPS is ever trained on, and only by a baseline."""
+"""The metrics that evaluate results, on 8-bit images. Only the LPIPS baseline trains on one of them."""
 
 import subprocess
 import tempfile

@@ -23,7 +23,7 @@ CASES = ("no alignment", "targets warped by DIS flow", "Aligned", "+ FDL")
 
 
 def registered(folder: Path, scene: int) -> Tensor:
-    """Return a scene's middle at half size: the phone's RGB, the camera's after a homography, and after flow."""
+    """Return a scene at half size: the phone's RGB, then the camera's by homography and by flow."""
     paths = (folder / device / f"{scene}.jpg" for device in ("iphone", "sony"))
     phone, camera = (
         cv2.resize(cv2.imread(str(path)), None, None, 0.5, 0.5, cv2.INTER_AREA) for path in paths

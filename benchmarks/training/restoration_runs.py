@@ -60,7 +60,7 @@ def pretrained_jobs(networks: Path) -> tuple[Job, Job]:
 
 
 def trained(study: Study, job: Job, recipe: Recipe, seed: int) -> Restorer:
-    """Return a function from clean images to restored ones. Every loss has the seed's start, crops and noise."""
+    """Return a function from clean images to restored ones. The seed fixes the start, crops and noise."""
     torch.manual_seed(seed)
     network = job.network().to(study.device)
     if recipe != UNTOUCHED:

@@ -38,21 +38,22 @@ def correlate(
     device: str | torch.device | None = None,
     progress: bool = False,
 ) -> dict[str, dict[str, Any]]:
-    """How well each metric agrees with people. Positive means that worse scores go with worse ratings.
+    """Measure how well each metric agrees with people. A positive correlation means that it agrees.
 
     Args:
         ratings: The folder of TID2008, TID2013, KADID-10k, LIVE, PIPAL or BAPPS, or a CSV. Its columns
             are `distorted`, `reference`, `mos` or `dmos`, and optionally `distortion` and `group`; with
             groups, each figure is found within every group, and then averaged. For votes between two
             images, they are `reference`, `a`, `b` and `share_preferring_b`.
-        metrics: As for `score`.
+        metrics: Names as for `-m`, metric modules, or a dict from column names to either or to functions.
+            By default `"nlpd"`.
         output: A file for the report, as JSON.
         plot: A file for a scatter plot with the fitted curves.
         columns: A table's own names for the columns above, such as `{"mos": "score"}`.
-        round_luma: As for `score`.
-        resamples: Draws of scenes for the 95% intervals.
-        seed: Of those draws.
-        device: By default the best one present.
+        round_luma: Whether to round luma to 8 bits for NLPD, as the authors' MATLAB program does.
+        resamples: The number of draws of scenes for the 95% intervals. By default 1,000.
+        seed: The seed of those draws. By default 0.
+        device: The device to compute on. By default the best one present.
         progress: Show a progress bar on standard error.
 
     Returns:
@@ -61,6 +62,9 @@ def correlate(
         with groups `by_group`; the numbers of `pairs` and `scenes`; and the name of the file of
         `ratings`. A figure that is undefined is `None`. Votes give `two_afc` in place of those five,
         with the `baselines` of always choosing one side or the majority's; PIPAL gives all six.
+
+    Examples:
+        >>> correlate("tid2013", ["nlpd", "rmse"])["nlpd"]["spearman"]  # doctest: +SKIP
     """
     checks.integer("resamples", resamples, at_least=0)
     checks.integer("seed", seed, at_least=0)
@@ -94,11 +98,12 @@ def correlate(
             "scenes": len(set(database.scenes)),
             "ratings": database.source,
         }
-    if all((figures.get("spearman") or 0) < -0.2 for figures in report.values()):
+    correlations: list[Any] = [figures.get("spearman") or 0 for figures in report.values()]
+    if max(correlations) < -0.2:
         given, other = ("dmos", "mos") if database.higher_is_worse else ("mos", "dmos")
         log.warning(
-            "every correlation is negative. The ratings were read as %s, in which higher is %s; if they run the other "
-            "way, name their column %s, or pass --column %s=NAME",
+            "every correlation is negative. The ratings were read as %s, in which higher is %s; "
+            "if they run the other way, name their column %s, or pass --column %s=NAME",
             *(given, "worse" if database.higher_is_worse else "better", other, other),
         )
     if output is not None:
@@ -184,7 +189,7 @@ def _report(
         return statistics.averaged(figures, shares)
 
     def as_given(curve: statistics.Logistic | None) -> dict[str, float] | None:
-        """From the scores to the ratings, neither of them turned."""
+        """Return the curve from the scores to the ratings, with the original sign of both."""
         if curve is None:
             return None
         b1, b2 = curve[:2] if database.higher_is_worse else (-curve.b1, -curve.b2)

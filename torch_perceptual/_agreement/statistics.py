@@ -62,13 +62,13 @@ def spearman(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def matched_shares(of_a: np.ndarray, of_b: np.ndarray, preferring_b: np.ndarray) -> np.ndarray:
-    """For each vote, the share of people who chose the image with the lower score. A tie counts half."""
+    """Return the share of people who chose the image with the lower score. A tie counts half."""
     is_tie = np.isclose(of_a, of_b, rtol=1e-5, atol=0)  # one image rounds differently in different batches
     return 0.5 + np.where(is_tie, 0, np.sign(of_a - of_b)) * (preferring_b - 0.5)
 
 
 def baselines(preferring_b: np.ndarray) -> dict[str, float]:
-    """What `two_afc` would be without a look at the images, and the most that it can be."""
+    """Return the `two_afc` of always choosing one side, and that of always choosing as most people did."""
     shares = {
         "always_a": 1 - preferring_b,
         "always_b": preferring_b,
@@ -78,7 +78,7 @@ def baselines(preferring_b: np.ndarray) -> dict[str, float]:
 
 
 def mean_interval(values: np.ndarray, scenes: np.ndarray, resamples: int, seed: int) -> list[float] | None:
-    """As `intervals` for a plain mean, which is quick for any number of scenes."""
+    """Return the 95% interval of a plain mean. Unlike `intervals`, it is quick for any number of scenes."""
     scenes = np.unique(scenes, return_inverse=True)[1]
     totals, counts, generator = np.bincount(scenes, values), np.bincount(scenes), np.random.default_rng(seed)
     draws = (generator.integers(len(counts), size=len(counts)) for _ in range(resamples))
@@ -99,7 +99,7 @@ def statistics(scores: np.ndarray, badness: np.ndarray, curve: Logistic | None) 
 
 
 def averaged(groups: list[Statistics], weights: list[float]) -> Statistics:
-    """Each figure over the groups where it is defined."""
+    """Average each figure over the groups in which it is defined."""
     means: Statistics = {}
     for name in STATISTICS:
         defined = [

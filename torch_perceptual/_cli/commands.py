@@ -34,8 +34,8 @@ Examples:
 
 _METRIC_HELP = (
     "nlpd (the default), texture-nlpd, adaptive, weber, weber-ratio, delta-e, scielab, display-nlpd, "
-    "rmse, psnr, ssim, ms-ssim, lpips, a name with options such as texture-nlpd:preset=score_v1 or psnr:color=y, or a saved "
-    ".json. Repeat it for more."
+    "rmse, psnr, ssim, ms-ssim, lpips, a name with options such as texture-nlpd:preset=score_v1 or "
+    "psnr:color=y, or a saved .json. Repeat it for more."
 )
 Metrics = Annotated[list[str] | None, Option("--metric", "-m", help=_METRIC_HELP)]
 Device = Annotated[str | None, Option(help="cpu, cuda, cuda:1, mps, ... By default the best one present.")]
@@ -103,7 +103,9 @@ def score(
     output: Annotated[
         Path | None, Option("--output", "-o", help="A .csv or .json file for the scores.")
     ] = None,
-    maps: Annotated[Path | None, Option(help="A folder for one picture a pair, with heat maps.")] = None,
+    maps: Annotated[
+        Path | None, Option(help="A folder for one picture of each pair, with heat maps.")
+    ] = None,
     resume: Annotated[
         bool, Option("--resume", help="Keep the rows in the output and score the rest.")
     ] = False,
@@ -142,10 +144,14 @@ def score(
         float | None,
         Option(help="The cd/m² of a value of 1, for display-nlpd:transfer=linear. By default 1."),
     ] = None,
-    size: Annotated[str | None, Option(metavar="WxH", help="Of raw .yuv video.")] = None,
-    pixel_format: Annotated[str, Option(help="Of raw .yuv video, by FFmpeg's name.")] = "yuv420p",
-    matrix: Annotated[str | None, Option(help="Of untagged video: bt601, bt709 or bt2020.")] = None,
-    video_range: Annotated[str | None, Option("--range", help="Of untagged video: limited or full.")] = None,
+    size: Annotated[str | None, Option(metavar="WxH", help="The frame size of raw .yuv video.")] = None,
+    pixel_format: Annotated[str, Option(help="FFmpeg's name for the format of raw video.")] = "yuv420p",
+    matrix: Annotated[
+        str | None, Option(help="The matrix of untagged video: bt601, bt709 or bt2020.")
+    ] = None,
+    video_range: Annotated[
+        str | None, Option("--range", help="The range of untagged video: limited or full.")
+    ] = None,
     frame_offset: Annotated[
         int, Option(metavar="N", help="Pair the prediction's frame k with the target's k + N.")
     ] = 0,
@@ -283,7 +289,9 @@ def tune(
         str, Option("--metric", "-m", help="nlpd, texture-nlpd, adaptive or weber, as for score.")
     ] = "nlpd",
     column: Columns = None,
-    strength: Annotated[float | None, Option(help="Pull to the start. By default cross-validated.")] = None,
+    strength: Annotated[
+        float | None, Option(help="The penalty on changes of the weights. By default it is cross-validated.")
+    ] = None,
     folds: Annotated[int, Option(min=2, help="Parts into which the scenes are split.")] = 5,
     seed: Seed = 0,
     device: Device = None,
@@ -305,7 +313,7 @@ def tune(
 
 @app.command()
 def check(
-    device: Annotated[str | None, Option(help="Only this one. By default each that is present.")] = None,
+    device: Annotated[str | None, Option(help="The device to check. By default all are.")] = None,
 ) -> None:
     """Check the kernels on this machine, and time them.
 

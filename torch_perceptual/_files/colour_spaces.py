@@ -56,7 +56,7 @@ def from_code_points(primaries: int, curve: int, is_narrow: bool = False) -> Spa
 
 @lru_cache(maxsize=16)
 def is_srgb(description: Description) -> bool:
-    """By what it does to colours, since names lie. A power of 2.2 passes."""
+    """Test whether it treats colours as sRGB does, since names are unreliable. A power of 2.2 passes."""
     if isinstance(description, Space):
         has_primaries = len(description.chromaticities) == 8
         has_curve = description.curve == "srgb" or (
@@ -81,7 +81,7 @@ def is_srgb(description: Description) -> bool:
 
 
 def to_srgb(samples: np.ndarray, description: Description) -> np.ndarray:
-    """From `(H, W, C)` on [0, 1], keeping white white. Colours that sRGB lacks are clipped."""
+    """Convert samples `(H, W, C)` on [0, 1] to sRGB. White stays white, and other gamuts are clipped."""
     if isinstance(description, bytes):
         return _by_profile(samples, description).clip(0, 1)
     if description.is_narrow:
@@ -99,7 +99,7 @@ def to_srgb_primaries(light: np.ndarray, space: Space) -> np.ndarray:
 
 
 def _to_cones(space: Space) -> np.ndarray:
-    """From linear RGB to Bradford's responses, relative to those to white."""
+    """Return the matrix from linear RGB to Bradford's cone responses, relative to those of white."""
     x, y = np.reshape(space.chromaticities, (4, 2)).T
     cones = _BRADFORD @ np.stack([x, y, 1 - x - y])
     relative = cones[:, :3] / cones[:, 3:]

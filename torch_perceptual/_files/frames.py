@@ -75,7 +75,7 @@ def unpacked(frame: Any, tags: Tags) -> Frame:
 
 
 def _planes(frame: Any, is_rgb: bool) -> tuple[list[Tensor], int]:
-    """In FFmpeg's order, with their depth. Floats count as one bit, since their white is 1."""
+    """Return the planes in FFmpeg's order, and their depth. Floats count as one bit, since white is 1."""
     layout = frame.format
     if not _PLANAR.fullmatch(layout.name):  # the same samples, in planes of their own
         bits, alpha = (
@@ -100,7 +100,7 @@ def _planes(frame: Any, is_rgb: bool) -> tuple[list[Tensor], int]:
 
 
 def completed(y: Frame, x: Frame) -> tuple[Frame, Frame, str]:
-    """What one leaves unsaid is taken from the other, or from custom. With what to tell the user of that."""
+    """Fill in each frame's missing tags from the other or from convention, with a note for the user."""
     name = "bt709" if x.planes[0].shape[0] > _MOST_SD_LINES else "bt601"
     matrix, siting, note = x.matrix or y.matrix, x.tags.siting or y.tags.siting, ""
     if any(f.matrix is None and not f.is_rgb and len(f.planes) > 1 for f in (y, x)):
@@ -118,7 +118,7 @@ def completed(y: Frame, x: Frame) -> tuple[Frame, Frame, str]:
 
 
 def differences(y: Frame, x: Frame) -> Iterator[str]:
-    """Those that change the picture, and are not applied."""
+    """Return the differences between the tags that change the picture but are not applied."""
     is_hdr = [frame.curve in ("pq", "hlg") for frame in (y, x)]
     if y.curve != x.curve and (any(is_hdr) or (y.curve and x.curve)):
         yield f"transfer curves ({y.curve or 'untagged'} and {x.curve or 'untagged'})"
@@ -131,7 +131,7 @@ def differences(y: Frame, x: Frame) -> Iterator[str]:
 
 
 def to_rgb(frame: Frame, background: Sequence[float]) -> Tensor:
-    """On [0, 1], clipped as a player would."""
+    """Return the frame as RGB on [0, 1], clipped as a player would clip it."""
     black, luma_span, chroma_span = frame.coding()
     if frame.is_rgb or len(frame.planes) == 1:
         rgb = ((torch.stack(frame.planes) - black) / luma_span).expand(3, -1, -1)
@@ -194,7 +194,7 @@ def _stretched(values: Tensor, dim: int, size: int, place: float) -> Tensor:
 
 
 def _shown(frame: Frame, image: Tensor, background: Tensor) -> Tensor:
-    """Over the background, cropped, and then turned or mirrored."""
+    """Lay the image over the background, crop it, and then turn or mirror it."""
     if frame.alpha is not None:
         image = image * frame.alpha + background[:, None, None] * (1 - frame.alpha)
     (left, right, top, bottom), (a, b, c, d) = frame.tags.crop, frame.turn

@@ -103,6 +103,9 @@ def read_image(
 
     Raises:
         ValueError: The file cannot be read, or has over `max_pixels` pixels. It names file and cause.
+
+    Examples:
+        >>> image = read_image("photograph.png")  # doctest: +SKIP
     """
     reading = Reading.of(data_range, background, to_srgb)
     return read_as(path, [reading], max_pixels)[reading]

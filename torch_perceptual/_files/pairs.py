@@ -43,7 +43,7 @@ class Names(NamedTuple):
 
 
 def find_pairs(prediction: Path, target: Path | None, names: Names) -> list[Pair]:
-    """From two files, two folders, a folder and a file, or one table. Leftover files are logged as errors."""
+    """Pair two files, two folders, a folder and a file, or a table's rows. Leftover files are logged."""
     for path in (prediction, target):
         if path is not None and not path.exists():
             raise ValueError(f"{path}: no such file or folder")
@@ -111,7 +111,7 @@ def _matched_pairs(predictions: Path, targets: Path, naming: Names) -> list[Pair
 
 
 def _flags_that_pair(left: list[str], right: list[str]) -> str:
-    """Return the flags under which most files have a partner, from what the names on each side have in common."""
+    """Return the flags under which most files have a partner, or an empty string."""
     sides = [[os.path.splitext(name)[0].rpartition("/")[2] for name in names] for names in (left, right)]
     prefixes = [re.sub(r"\d*$", "", os.path.commonprefix(stems)) for stems in sides]
     suffixes = [
@@ -148,7 +148,7 @@ def _flags_that_pair(left: list[str], right: list[str]) -> str:
 
 
 def _split_by_affix(folder: Path, names: list[str], naming: Names) -> tuple[list[str], list[str]]:
-    """Return the predictions and the targets in one folder, told apart by their suffixes, or else their prefixes."""
+    """Return the predictions and the targets in one folder, by their suffixes or else their prefixes."""
     for place, kind, given in ((1, "ending in", naming.suffixes), (0, "starting with", naming.prefixes)):  # noqa: B007
         endings = {name: naming.affixes(name)[place] for name in names}
         if used := [affix for affix in dict.fromkeys(given) if affix and affix in endings.values()]:
@@ -170,7 +170,7 @@ def _split_by_affix(folder: Path, names: list[str], naming: Names) -> tuple[list
 
 
 def fold(name: str) -> str:
-    """Without letter case and Unicode form."""
+    """Return the name without differences of letter case and Unicode form."""
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).casefold())
 
 

@@ -31,7 +31,7 @@ def file_digest(path: str) -> str:
 
 
 def seal(row: Row, digests: Iterable[str]) -> str:
-    """Without the paths, so that a folder can move."""
+    """Return a digest of a row and its files. It leaves out the paths, so that a folder can move."""
     return hashlib.sha1(
         json.dumps([*list(row.values())[2:], *digests]).encode(), usedforsecurity=False
     ).hexdigest()
@@ -43,7 +43,7 @@ class Provenance:
         self.settings = json.loads(json.dumps(settings))
 
     def still_true(self, rows: list[Row]) -> tuple[list[Row], list[str]]:
-        """Those of the rows whose files have not changed, and their seals."""
+        """Return the rows whose files have not changed, and their seals."""
         digest = lru_cache(maxsize=None)(file_digest)
         seals = [seal(row, map(digest, identity(row["prediction"], row["target"]))) for row in rows]
         if not rows:

@@ -34,7 +34,7 @@ Roles = Mapping[str, str] | None
 
 
 def read_ratings(path: Path, columns: Roles = None) -> Database:
-    """`path` is a database's folder, or its file of ratings. `columns` gives a table's own name for a role."""
+    """Read a database's folder or its file of ratings. `columns` gives a table's own name for a role."""
     for role in columns or ():
         checks.choice("the role of a column", role, _ROLES)
     download = votes.pipal(path) if path.is_dir() else None

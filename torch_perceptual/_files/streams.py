@@ -53,7 +53,7 @@ def pyav() -> Any:
 
 
 def frame_count(path: str, hints: Hints) -> int | None:
-    """As far as it can be told without decoding."""
+    """Return the number of frames, as far as it can be told without decoding."""
     try:
         with _opened(path, hints) as container:
             stream = _chosen_stream(container, lambda _: None)
@@ -78,7 +78,7 @@ def _opened(path: str, hints: Hints) -> Any:
 
 
 def _chosen_stream(container: Any, say: Say) -> Any:
-    """As the `ffmpeg` command chooses: never a cover picture, then the default, then the largest."""
+    """Choose as the `ffmpeg` command does: never a cover picture, then the default, then the largest."""
     kinds = pyav().stream.Disposition
     streams = [stream for stream in container.streams.video if not stream.disposition & kinds.attached_pic]
     if not streams:
@@ -101,7 +101,7 @@ def _chosen_stream(container: Any, say: Say) -> Any:
 
 @contextmanager
 def _listening(level: int) -> Iterator[list[tuple[int, str, str]]]:
-    """To FFmpeg's log, which is the only place where PyAV lets some things be seen."""
+    """Capture FFmpeg's log, which is the only place where PyAV reports some problems."""
     log = pyav().logging
     with _logging, log.Capture(local=False) as lines:
         before, skips = log.get_level(), log.get_skip_repeated()
@@ -186,7 +186,7 @@ def frames_of(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any
 
 
 def _packets(container: Any, stream: Any, heard: list[tuple[int, str, str]]) -> Iterator[Any]:
-    """What the demuxer logs on the way is added to `heard`."""
+    """Yield the packets, and add what the demuxer logs on the way to `heard`."""
     packets = container.demux(stream)
     while True:
         with _listening(pyav().logging.WARNING) as lines:

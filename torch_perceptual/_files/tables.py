@@ -36,7 +36,7 @@ class Table:
         return self.columns[name]
 
     def numbers(self, name: str, allows_percent: bool = False) -> list[float]:
-        """With a decimal point or a decimal comma, but not with both in one column."""
+        """Read a column of numbers. It may have decimal points or decimal commas, but not both."""
         cells = [unicodedata.normalize("NFKC", cell).replace("−", "-") for cell in self.texts(name)]
         divisors = [100 if allows_percent and cell.endswith("%") else 1 for cell in cells]
         cells = [cell.removesuffix("%").strip() for cell in cells] if allows_percent else cells

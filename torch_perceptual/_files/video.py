@@ -11,7 +11,7 @@ from .streams import Hints, Say, frames_of
 def paired_frames(
     paths: tuple[str, str], hints: Hints, max_pixels: int, say: Say
 ) -> Iterator[tuple[int, Frame, Frame]]:
-    """With the prediction's number. Raises a `ValueError` where the two part ways, after all before that."""
+    """Yield the prediction's frame number and both frames. Unequal lengths raise a `ValueError` at the end."""
     offset = hints.frame_offset or 0
     skipped, starts = (max(-offset, 0), max(offset, 0)), None
     with (
@@ -32,7 +32,8 @@ def paired_frames(
                 if done and left <= abs(offset):
                     if counts[0] != counts[1]:
                         say(
-                            f"{paths[0]} has {counts[0]} frames and {paths[1]} has {counts[1]}; is one cut short?"
+                            f"{paths[0]} has {counts[0]} frames and {paths[1]} has {counts[1]}; "
+                            "the frames without a partner are left out"
                         )
                     return  # a shifted video may be as long as its partner
                 raise ValueError(

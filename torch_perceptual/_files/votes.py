@@ -85,8 +85,8 @@ def bapps(root: Path) -> Database | None:
     warn_of_unrated(database, (path for side in ("p0", "p1", "ref") for path in _in_subsets(root, side)))
     if {"train", "val"} <= {subset.parent.name for subset in subsets}:
         log.warning(
-            "%s: train and val are pooled, and images keep their size. Published BAPPS figures are for each subset of "
-            "val, on images resized to 64×64; give the folder val, and read by_distortion",
+            "%s: train and val are pooled, and images keep their size. Published BAPPS figures are for each "
+            "subset of val, on images resized to 64×64; give the folder val, and read by_distortion",
             root,
         )
     return database

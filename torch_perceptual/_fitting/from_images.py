@@ -37,19 +37,23 @@ def fit(
     max_pixels: int = MAX_PIXELS,
     progress: bool = False,
 ) -> NLPD:
-    """An `NLPD` whose sigmas and neighbour weights suit your images. One image is in memory at a time.
+    """Return an `NLPD` whose sigmas and neighbour weights suit your images, which are read one at a time.
 
     Args:
         images: A folder, a file, or any iterable of files and tensors `(*, C, H, W)`. A file that
             cannot be read is logged as an error and left out.
-        levels: Depth of the pyramid.
-        color: That of the result. The fit is to luma, or with `"channels"` to all channels together.
+        levels: The depth of the pyramid. By default 6.
+        color: The `color` option of the result. The fit is to luma, or with `"channels"` to all channels.
         output: A JSON file to save the result in.
-        max_pixels: Larger files are refused.
+        max_pixels: Files with more pixels are refused. By default 250 million.
         progress: Show a progress bar on standard error.
 
     Raises:
         ValueError: The images are too small for this depth, or too flat.
+
+    Examples:
+        >>> fit([torch.rand(1, 64, 64)], levels=2).levels
+        2
     """
     plain = NLPD(levels=levels, color="luma" if color == "ycbcr" else color, normalize=False)
     sources = list_images(Path(images)) if isinstance(images, (str, os.PathLike)) else images

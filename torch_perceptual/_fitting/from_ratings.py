@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
     Attributes:
         metric: The tuned metric, frozen.
         before: For each database, Spearman's correlation with the starting weights, or `two_afc` for votes.
-        after: The same, with every scene scored by weights that were tuned without it.
+        after: Those figures again, with every scene scored by weights that were tuned without it.
         strength: How hard the weights were held to their start. Infinity means that they stayed there.
         helped: Whether the weights moved, and the mean of `after` is above that of `before`.
     """
@@ -65,14 +65,17 @@ def tune(
 
     Args:
         ratings: One database or several, each as for `correlate`, and each on its own scale.
-        metric: A name as for `-m`, or a module, which is left unchanged.
+        metric: A name as for `-m`, by default `"nlpd"`, or a module, which is left unchanged.
         output: A JSON file to save the result in.
         columns: The tables' own names for their columns, as for `correlate`.
         strength: The penalty on squared offsets. By default it is chosen by cross-validation.
-        folds: Into how many parts the scenes are split for validation.
-        seed: Of that split.
-        device: By default the best one present.
+        folds: The number of parts into which the scenes are split for validation. By default 5.
+        seed: The seed of that split. By default 0.
+        device: The device to compute on. By default the best one present.
         progress: Show progress bars on standard error.
+
+    Examples:
+        >>> metric = tune("ratings.csv", "nlpd", output="weights.json").metric  # doctest: +SKIP
     """
     return tune_in_full(ratings, metric, output, strength, folds, seed, device, progress, columns)[0]
 
@@ -88,7 +91,7 @@ def tune_in_full(
     progress: bool,
     columns: Mapping[str, str] | None,
 ) -> tuple[Tuning, dict[str, Any]]:
-    """With more on each database of votes, for which `Tuning` has no room: programs unpack it."""
+    """Run `tune`, and also return figures on votes. Programs unpack `Tuning`, so it cannot gain fields."""
     checks.integer("folds", folds, at_least=2)
     checks.integer("seed", seed, at_least=0)
     if strength is not None:
@@ -167,7 +170,7 @@ class _Fit:
         self._passed = [(at_start[pairs].agreement(at_start.logs[pairs]).mean(), self.strength, self.offsets)]
 
     def advance(self, evidence: Evidence, strength: float, seed: int, folds: int | None = None) -> None:
-        """By evidence from the present offsets. With `folds`, the strength is cross-validated too."""
+        """Take one step from the present offsets. With `folds`, the strength is cross-validated too."""
         if math.isinf(strength):
             return
         moved = self.offsets + best_step(evidence[self.pairs], self.offsets, strength, seed)
@@ -178,6 +181,6 @@ class _Fit:
         self.strength, self.offsets = strength, moved
 
     def go_back_to_best(self) -> None:
-        """To the strongest pull that did about as well as any."""
+        """Return to the strongest penalty that did about as well as any."""
         enough = max(value for value, *_ in self._passed) - _AS_GOOD
         _, self.strength, self.offsets = next(entry for entry in self._passed if entry[0] >= enough)

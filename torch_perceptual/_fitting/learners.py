@@ -61,7 +61,7 @@ class Learner:
 
     @torch.enable_grad()
     def measure(self, points: list[np.ndarray], label: str) -> list[Evidence]:
-        """At each of several offsets, in one pass that keeps no image."""
+        """Measure the scores and slopes at each of several offsets, in one pass that keeps no image."""
         found = np.zeros((len(points), len(self.pairs), 1 + len(self.zeros)))
         for index, prediction, target in self._images(label):
             for point, results in zip(points, found, strict=True):

@@ -12,7 +12,7 @@ _MOST_SAMPLES = 1_000_000
 
 
 def mutual_information(images: Tensor | Iterable[Tensor], *, size: int = 11, bins: int = 32) -> Tensor:
-    """The bits that a sample shares with each neighbour, from histograms with equally filled bins.
+    """Return the bits that a sample shares with each neighbour, from histograms with equally filled bins.
 
     Compare pixels, `NLPD(normalize=False).pyramid(image)[0]` and `NLPD().pyramid(image)[0]` to see
     how much redundancy each stage removes. Few samples bias the result upwards, by about
@@ -21,11 +21,15 @@ def mutual_information(images: Tensor | Iterable[Tensor], *, size: int = 11, bin
     Args:
         images: One or more tensors `(*, H, W)`. All their planes are pooled, and large sets thinned
             to about a million centres.
-        size: The odd side of the neighbourhood.
-        bins: Bins along each axis of the histograms.
+        size: The side of the neighbourhood, which must be odd. By default 11.
+        bins: The number of bins along each axis of the histograms. By default 32.
 
     Returns:
         `(size, size)`, with NaN at the centre, so that `.nanmean()` is the paper's summary.
+
+    Examples:
+        >>> mutual_information(torch.rand(64, 64), size=3).shape
+        torch.Size([3, 3])
     """
     checks.integer("bins", bins, at_least=2)
     checks.odd_size("size", size, at_least=3)

@@ -37,7 +37,7 @@ class Evidence:
         ]
 
     def agreement(self, scores: np.ndarray) -> np.ndarray:
-        """For each database, `two_afc` or its groups' mean of Spearman's correlation; 0 if undefined."""
+        """Return each database's `two_afc` or its groups' mean Spearman correlation, or 0 if undefined."""
 
         def figure(rows: np.ndarray) -> float:
             if self.are_votes[rows[0]]:

@@ -73,7 +73,7 @@ def _code(invariance: Invariance) -> int:
 
 
 def _directions(invariances: tuple[Invariance, ...], target: Tensor) -> tuple[Tensor, list[int]]:
-    """Those that the kernel cannot make, and the code of every direction."""
+    """Return the directions that the kernel cannot make itself, and the code of every direction."""
     codes: list[int] = []
     given: list[Tensor] = []
     for invariance in invariances:

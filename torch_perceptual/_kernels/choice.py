@@ -70,7 +70,7 @@ def wanted_backend(device: torch.device) -> str:
 
 
 def use_reference(reason: str) -> None:
-    """For a call without a kernel, which is an error if the user asked for one."""
+    """Note that a call has no kernel. That is an error if the user asked for one."""
     if requested() not in ("auto", "reference"):
         raise ValueError(f'the backend "{requested()}" cannot do this call: {reason}. Use "auto".')
 
@@ -100,7 +100,7 @@ def choose(probe: probing.Probe, reference: Callable[..., Tensor], *inputs: Tens
 
 
 def _obstacle(tensors: list[Tensor], device: torch.device) -> str:
-    """What keeps any kernel from these tensors, if anything does."""
+    """Return why no kernel can take these tensors, or an empty string."""
     if is_transformed():
         return "torch.func and exporters need plain operations"
     if tensors[0].dtype != torch.float32:

@@ -49,6 +49,6 @@ def _by_kernel(
 
 def probe(reference: Callable[..., Tensor], _: str, device: torch.device) -> None:
     for exponent in (1.0, 0.5):
-        curve = {"middle_grey": 0.1, "exponent": exponent}
+        curve: dict[str, Any] = {"middle_grey": 0.1, "exponent": exponent}
         functions = partial(reference, **curve), partial(_by_kernel, reference, **curve)
         probing.check_agreement(*functions, device, (probing.images()[0], True))

@@ -144,7 +144,7 @@ def _is_batched(upstream: Tensor) -> bool:
 
 
 def pixel_shares(mask: Tensor | None) -> Any:
-    """What each pixel of a mask `(*, 1, H, W)` counts in the mean, as `(*, H · W)`."""
+    """Return each pixel's share in the mean under a mask `(*, 1, H, W)`, as `(*, H · W)`."""
     if mask is None:
         return None
     total = mask.sum((-2, -1), keepdim=True)

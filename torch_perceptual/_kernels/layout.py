@@ -97,5 +97,5 @@ def level_sizes(height: int, width: int, levels: int) -> list[tuple[int, int]]:
 
 
 def samples(height: int, width: int, levels: int) -> int:
-    """Of a plane's pyramid, whose levels lie one after another."""
+    """Return the number of samples in a plane's pyramid, whose levels lie one after another."""
     return sum([rows * columns for rows, columns in level_sizes(height, width, levels)])

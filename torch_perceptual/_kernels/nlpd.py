@@ -99,7 +99,7 @@ def backward(backend: str, form: Form, wanted: list[bool], upstream: Tensor, *sa
         gradients[0] = operator(backend, upstream, scales, kept, results, *images)
     if wanted[1]:  # it is the prediction's gradient with the images swapped, and an excess turned into a lack
         swapped, only_first = (x.expand_as(y), y, mask, *weights), [True] + [False] * 8
-        turned = Form(*form[:2], form.contrast + form.excess, *form[3:-1], -form.excess)
+        turned = Form(*(*form[:2], form.contrast + form.excess, *form[3:-1], -form.excess))
         _, *outputs = forward(backend, turned, only_first, *swapped)
         of_each: Any = backward(backend, form, only_first, upstream, *swapped, *outputs)[0]
         gradients[1] = of_each.sum_to_size(x.shape)

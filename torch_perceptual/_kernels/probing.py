@@ -21,7 +21,7 @@ faults: dict[tuple[Probe, str, torch.device], str] = {}
 def fault(
     probe: Probe, reference: Callable[..., Any], backend: str, device: torch.device, warns: bool
 ) -> str:
-    """Why a kernel is unusable, or ""."""
+    """Return why a kernel is unusable, or an empty string."""
     key = (probe, backend, device)
     if key not in faults:
         if backend == "triton" and importlib.util.find_spec("triton") is None:
@@ -68,12 +68,12 @@ def _error_of(work: Callable[[], object]) -> Exception | None:
 
 
 def numbers(values: Any) -> Tensor:
-    """In float32 on the CPU, whatever torch's default type and device are."""
+    """Return a float32 tensor on the CPU, whatever torch's default type and device are."""
     return torch.from_numpy(np.array(values, np.float32))
 
 
 def images() -> tuple[Tensor, Tensor, Tensor]:
-    """Two predictions, the second equal to their target, and a mask. The global generator is left alone."""
+    """Return two predictions, the second equal to their target, the target, and a mask."""
     # 67×17 is several strips on a CPU, and several tiles on a GPU.
     target, error, mask = numbers(np.random.default_rng(0).random((3, 1, 3, 67, 17)))
     return torch.cat([target + 0.2 * (error - 0.5), target]), target, mask[:, :1].round(decimals=1)

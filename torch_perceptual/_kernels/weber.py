@@ -16,7 +16,7 @@ from .fusion import Gradients
 
 
 def _forward_outputs(prediction: Tensor, *options: Any) -> tuple[Tensor, ...]:
-    """Each channel's mean error, its slope to the exponent, and its gradient to the prediction."""
+    """Allocate each channel's mean error, its slope to the exponent, and its gradient to the prediction."""
     new = prediction.new_empty
     return new(prediction.shape[:2]), new(prediction.shape[:2]), new(prediction.shape if options[-1] else 0)
 

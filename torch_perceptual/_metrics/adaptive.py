@@ -119,14 +119,16 @@ class AdaptiveDistortion(Metric):
     The score is the mean of `D`. It is quadratic in the prediction, and not symmetric.
 
     Args:
-        invariances: What to forgive. `None` is the paper's `[Intensity(), HorizontalShift()]`.
-        patch_size: The odd side of a patch.
-        tolerance: `T_0`, the just noticeable differences at which noise becomes intolerable.
-        space: `"cielab"`, `"srgb"`, `"scielab"` (at 23 samples a degree), or a differentiable
-            function from `(N, 3, H, W)` to `(N, any, H, W)`.
-        learnable: Learn all the tolerances.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+        invariances: The changes to forgive. By default the paper's `[Intensity(), HorizontalShift()]`.
+        patch_size: The side of a patch in pixels, which must be odd. By default 11.
+        tolerance: `T_0`, the just noticeable differences at which noise becomes intolerable. By
+            default 12.
+        space: The colour space: `"cielab"` (the default), `"srgb"`, `"scielab"` (at 23 samples per degree),
+            or a differentiable function from `(N, 3, H, W)` to `(N, any, H, W)`.
+        learnable: Whether to learn all the tolerances. By default they are fixed.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> target = torch.linspace(0.2, 0.8, 3 * 16 * 16).reshape(3, 16, 16)
@@ -172,6 +174,10 @@ class AdaptiveDistortion(Metric):
         """Split each pixel's error into what each direction absorbed and what is left.
 
         Where directions overlap, the earlier one gets the credit.
+
+        Args:
+            prediction: Images of shape `(*, C, H, W)`.
+            target: Images of shape `(*, C, H, W)`. The leading dimensions of the two broadcast.
         """
         prediction, target, _ = self._prepare(prediction, target)
         with without_autocast(target.device):

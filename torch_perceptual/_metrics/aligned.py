@@ -41,7 +41,11 @@ def align(
         prediction: Images `(*, C, H, W)`, with any number of channels.
         target: Images `(*, C, H, W)`. The leading dimensions of the two broadcast.
         max_shift: The largest shift along each axis, in pixels. By default 8.
-        data_range: As for a metric. The moved target keeps this range. Without one, integers become floats on [0, 1].
+        data_range: The value of white, or `(black, white)`. The moved target keeps this range. By default
+            floats are on [0, 1], and integer images become such floats.
+
+    Returns:
+        The named tuple `(target, mask, shift)`.
 
     Examples:
         >>> image = F.avg_pool2d(torch.rand(1, 70, 70, generator=torch.Generator().manual_seed(0)), 5, 1)
@@ -61,7 +65,7 @@ def align(
 def _alignment(
     y: Tensor, x: Tensor, mask: Tensor | None, largest: float, shown: Tensor
 ) -> tuple[Alignment, Tensor]:
-    """Move `shown` by the shift from `x` to `y`. Also return each image's mean shift, which has a gradient."""
+    """Move `shown` by the shift from `x` to `y`. Also return each image's mean shift, with its gradient."""
     leading, (y, x, mask, shown) = as_batches(y, x, mask, shown)
     weights = None if mask is None else divide_or_zero(mask, mask.amax((-2, -1), keepdim=True))
     cells = find_shift(y, x, weights, largest)
@@ -77,22 +81,23 @@ def _alignment(
 class Aligned(Wrapper):
     """Move the target onto the prediction and then apply any loss, for pairs that do not line up.
 
-    Photographed pairs are often a few pixels apart, which blurs whatever is trained on them. The shift is found
-    by the least squares of Rajashekar, Wang and Simoncelli (2010), repeated down a pyramid:
+    Photographed pairs are often a few pixels apart, which blurs whatever is trained on them. The shift is
+    found by the least squares of Rajashekar, Wang and Simoncelli (2010), repeated down a pyramid:
 
         score = loss(prediction, moved target) · (1 + 0.01 · mean(sqrt(|shift|² + 1) - 1))
 
-    The second factor is the paper's price on what is forgiven. It keeps the network's output from drifting, and
-    `terms()` returns its part as `"shift"`. Pixels whose target lies beyond the border are masked. The gradient
-    holds the shift constant in the loss, and the loss constant in the price, so `gradcheck` does not pass.
+    The second factor is a small price on what is forgiven. It keeps the network's output from drifting, and
+    `terms()` returns its part as `"shift"`. Pixels whose target lies beyond the border are masked. The
+    gradient holds the shift constant in the loss, and the loss constant in the price, so it does not pass
+    `gradcheck`.
 
     Args:
         loss: One of our metrics, or any function of two batches `(N, C, H, W)`, such as `F.l1_loss` or an
             `lpips` module.
         max_shift: The largest shift along each axis, in pixels. By default 8.
         reduction: `"mean"`, `"sum"` or `"none"`. By default that of the wrapped metric, or `"mean"`.
-        data_range: As for `Metric`. By default that of the wrapped metric. A function gets the images on [0, 1]
-            if this is given, and floats as they are otherwise.
+        data_range: The value of white, or `(black, white)`. By default that of the wrapped metric. If it is
+            given, a function gets the images on [0, 1]. Otherwise it gets floats as they are.
 
     Examples:
         >>> image = F.avg_pool2d(torch.rand(1, 70, 70, generator=torch.Generator().manual_seed(0)), 5, 1)

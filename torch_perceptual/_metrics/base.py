@@ -32,7 +32,7 @@ class Metric(EarlierMetrics, nn.Module):
     checked as the constructor checks it. A new preset, or a change to the set of parameters, is refused.
 
     Args:
-        reduction: `"mean"` or `"sum"` over the images, or `"none"` for one score an image.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
         data_range: The value of white, or `(black, white)`. Either may be a tensor of shape `(*)`, with
             a value for each image, or of shape `(C, 1, 1)` for standardized images.
             By default floats are in [0, 1], and uint8 and uint16 span their type.
@@ -40,6 +40,13 @@ class Metric(EarlierMetrics, nn.Module):
     Attributes:
         option_names: The constructor's own arguments, each kept in an attribute of the same name.
         higher_is_better: False for every loss. Summaries and `correlate` follow it.
+
+    Examples:
+        >>> class L1(Metric):
+        ...     def error_map(self, prediction, target):
+        ...         return (prediction - target).abs().mean(-3)
+        >>> float(L1()(torch.zeros(3, 4, 4), torch.ones(3, 4, 4)))
+        1.0
     """
 
     option_names: ClassVar[tuple[str, ...]] = ()
@@ -91,14 +98,24 @@ class Metric(EarlierMetrics, nn.Module):
             return {name: self._reduced(term) for name, term in self._terms(prediction, target, mask).items()}
 
     def distortion_map(self, prediction: Tensor, target: Tensor, *, data_range: DataRange = None) -> Tensor:
-        """Where the error is: shape `(*, H, W)`, with the image's score as its spatial mean."""
+        """Return where the error is, as a map of shape `(*, H, W)` whose mean is each image's score.
+
+        Args:
+            prediction: Images of shape `(*, C, H, W)`.
+            target: Images of shape `(*, C, H, W)`. The leading dimensions of the two broadcast.
+            data_range: If given, it replaces the metric's own range for this call.
+        """
         prediction, target, _ = self._prepare(prediction, target, None, data_range)
         use_reference("kernels make no maps")
         with without_autocast(target.device):
             return self._exact_at_zero(self.error_map(prediction, target), prediction, target)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the options and weights as versioned JSON, for `torch_perceptual.load`."""
+        """Write the options and weights as versioned JSON, which `torch_perceptual.load` reads.
+
+        Args:
+            path: The file to write. An existing one is replaced only when the new one is complete.
+        """
         state = {name: tensor.tolist() for name, tensor in self.state_dict().items()}
         weights_file.write(path, type(self), self._options(), state)
 
@@ -169,7 +186,7 @@ class Metric(EarlierMetrics, nn.Module):
         return {}
 
     def _likely_mistakes(self, prediction: Tensor, target: Tensor) -> list[str]:
-        """Those of this metric alone."""
+        """Return the warnings that only this metric has."""
         return []
 
     def _to_unit_range(self, image: Tensor, data_range: DataRange, dtype: torch.dtype) -> Tensor:
@@ -243,8 +260,8 @@ class Metric(EarlierMetrics, nn.Module):
     ) -> list[str]:
         if mask is not None and not mask.isfinite().all():
             raise ValueError(
-                "mask weights must be finite, not negative, and the same in every channel; got one that is not. "
-                "A mask for each image has the shape (*, 1, H, W)."
+                "mask weights must be finite, not negative, and the same in every channel; got one that "
+                "is not. A mask for each image has the shape (*, 1, H, W)."
             )
         inputs.checked_range(data_range)
         return self._mistakes_of_range(y, x, mask, stored, data_range) + mistakes.of_shapes(y, x)

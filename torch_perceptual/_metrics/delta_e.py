@@ -21,9 +21,11 @@ class DeltaE(Metric):
     """The mean colour difference ΔE between sRGB images, equal to scikit-image's.
 
     Args:
-        formula: `"cie76"`, `"cie94"` (graphic arts, with the target as reference) or `"ciede2000"`.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+        formula: `"cie76"` (the default), `"cie94"` (graphic arts, with the target as reference) or
+            `"ciede2000"`.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> round(float(DeltaE()(torch.zeros(3, 4, 4), torch.ones(3, 4, 4))))

@@ -23,7 +23,7 @@ _DISTANCE = NLPD(
 
 
 def light(image: Tensor, transfer: Any, black: float, peak: float) -> Tensor:
-    """In cd/m². Below 0 the curves are mirrored, so that a prediction there is pulled back."""
+    """Return the light in cd/m². Below 0 the curves are mirrored, so that a prediction is pulled back."""
     if transfer == "linear":
         return image
     if transfer == "pq":
@@ -43,15 +43,18 @@ class DisplayNLPD(Metric):
     """The NLPD of Laparra, Berardino, Ballé and Simoncelli (2017), for HDR and tone mapping.
 
     Each image becomes luminance in cd/m², raised to the power 1/2.6. Those are compared by `NLPD` with
-    that paper's constants and `level_exponent=0.6`. It does not see colour.
+    that paper's constants and `level_exponent=0.6`. It does not see colour, so use it to score and not
+    to train.
 
     Args:
-        transfer: How values become light. A power or `"srgb"` gives `black + (peak - black) · T(value)`,
+        transfer: The curve from values to light, by default a power of 2.2.
+            A power or `"srgb"` gives `black + (peak - black) · T(value)`,
             and `"pq"` gives `black + EOTF(value)`. With `"linear"`, images are in cd/m² and have no range.
-        black: The display's darkest luminance, in cd/m².
-        peak: Its brightest.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+        black: The display's darkest luminance, in cd/m². By default 5.
+        peak: The display's brightest luminance, in cd/m². By default 180.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> image = torch.linspace(0, 1, 64).reshape(1, 8, 8)

@@ -72,7 +72,7 @@ def of_shapes(prediction: Tensor, target: Tensor) -> list[str]:
 def of_range(
     prediction: Tensor, target: Tensor, mask: Tensor | None, stored_target: Tensor, data_range: DataRange
 ) -> list[str]:
-    """From both images on [0, 1], and the target as it was given."""
+    """Return warnings about the range, from both images on [0, 1] and from the target as it was given."""
     y, x, stored = (image.detach().to(target.dtype) for image in (prediction, target, stored_target))
     counted = x.isfinite() if mask is None else x.isfinite() & (mask > 0)
     low, high = _extremes(x, counted)
@@ -101,8 +101,8 @@ def of_range(
             and float(x.expand_as(counted)[counted].mean()) < 0.8
         ):
             return [
-                f"the target spans {least:.3g} to {most:.3g}, only the upper half of data_range={data_range}. "
-                "Leave data_range unset for floats on [0, 1]."
+                f"the target spans {least:.3g} to {most:.3g}, only the upper half of "
+                f"data_range={data_range}. Leave data_range unset for floats on [0, 1]."
             ]
     step = max(x.shape[-2:]) // _SAMPLED_SIDE + 1
     y, x, counted = (image[..., ::step, ::step] for image in torch.broadcast_tensors(y, x, counted))

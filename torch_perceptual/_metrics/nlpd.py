@@ -124,23 +124,25 @@ class NLPD(Metric):
 
     Args:
         preset: A shipped setting of the options below: `"tuned_v1"` for compression and scoring, or
-            `"denoise_v1"`. Any option given beside it wins.
-        levels: Depth of the pyramid, the low-pass residual included. By default 6.
+            `"denoise_v1"`. An option that is given beside it overrides it. By default there is none.
+        levels: The depth of the pyramid, including the low-pass residual. By default 6.
         color: `"luma"` (the paper, and the default) is blind to colour. Train on colour images with
             `"ycbcr"`. `"channels"` treats any number of channels alike.
-        normalize: `False` compares the plain pyramids.
-        learnable: Learn offsets from `sigmas` and the neighbour, level and chroma weights.
+        normalize: Whether to divide by the local contrast, which is the default.
+        learnable: Whether to learn offsets from `sigmas` and from the neighbour, level and chroma weights.
+            By default nothing is learned.
         divisor: `"own"` (the paper, and the default) or `"shared"`, which also sees a loss of contrast.
-        level_exponent: β. By default 1.
-        sigmas: One positive constant a level. By default the published ones.
-        neighbor_weights: Non-negative, `(levels, 5, 5)`. By default the published ones. A centre of 0
-            stays 0 when learning.
-        level_weights: Positive weights of the mean over levels. By default equal.
-        chroma_weight: How much Cb and Cr count beside Y, for `color="ycbcr"`: one weight, or one a
-            level. By default 0.25.
-        contrast_weight: How much a change of local contrast counts, for the shared divisor. By default 0.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+        level_exponent: The exponent β of the power mean over the levels. By default 1.
+        sigmas: The positive constant σ of each level, finest first. By default the published ones.
+        neighbor_weights: The non-negative weights in `A`, of shape `(levels, 5, 5)`. By default the
+            published ones. A centre of 0 stays 0 when learning.
+        level_weights: The relative weight of each level, finest first. By default they are equal.
+        chroma_weight: The weight of Cb and Cr beside Y, for `color="ycbcr"`: one for all levels, or one for
+            each. By default 0.25.
+        contrast_weight: The weight of a change of local contrast, for the shared divisor. By default 0.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> target = torch.full((2, 3, 32, 32), 0.5)
@@ -203,7 +205,14 @@ class NLPD(Metric):
                 self.chroma_offset = learned.offsets(levels if isinstance(self.chroma_weight, tuple) else 1)
 
     def pyramid(self, image: Tensor) -> list[Tensor]:
-        """Each level over its own divisor: one `(*, planes, h, w)` a level, fine to coarse."""
+        """Return the normalized Laplacian pyramid of an image, in which each level has its own divisor.
+
+        Args:
+            image: Images of shape `(*, C, H, W)`.
+
+        Returns:
+            One tensor of shape `(*, planes, h, w)` for each level, from fine to coarse.
+        """
         image = plain(image)
         inputs.check_image("image", image)
         self.check_channels(image)

@@ -65,7 +65,7 @@ class MSSSIM(SSIM):
 
 
 class LPIPS(Peer):
-    """Zhang and others (2018), version 0.1. The package downloads the network's weights at their first use."""
+    """Zhang and others (2018), version 0.1. The package downloads the network at its first use."""
 
     option_names = ("net",)
     _command, _package, _smallest_side = "lpips", "lpips", 31

@@ -34,6 +34,9 @@ def load(path: str | os.PathLike[str], **options: Any) -> Metric:
 
     Raises:
         ValueError: The file is damaged, or its format is newer than this release.
+
+    Examples:
+        >>> frozen = load("weights.json", learnable=False)  # doctest: +SKIP
     """
     try:
         metric = _build(*weights_file.read(path))

@@ -15,9 +15,10 @@ class SCIELAB(Metric):
 
     Args:
         samples_per_degree: Pixels in one degree of visual angle: about `distance / (57.3 * pixel_size)`.
-            It grows with the viewing distance.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+            It grows with the viewing distance, and is 23 by default.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> import torch

@@ -133,41 +133,55 @@ def _of_first_stage(name: str) -> Any:
 
 
 class TextureNLPD(Metric):
-    """A whole loss for sharp results, in place of L1 + LPIPS: NLPD, MSE, and a comparison of texture.
+    """A complete training loss for sharp results, which replaces L1 + LPIPS and needs no network.
 
-    The finest bands of the luma's pyramid are cut into overlapping 16×16 blocks. With `a` a block's Fourier
-    magnitudes, `m = (a_y + a_x) / 2`, and `M` the mean of `m` over the block's frequencies:
+    It is a weighted sum of these terms, which `terms()` returns by name:
 
-        d        (a_y - a_x) / (band_sigma + (m + M) / 2)
-        texture  Σ band_weight · (the mean over blocks of RMS(d)^block_power)^(1 / block_power)
-        grid     the RMS of that part of the first band's error which repeats every 8 samples
-        score    NLPD + mse_weight · MSE + texture_weight · texture
-                 + max(texture_weight, 1) · grid_weight · grid
+        nlpd      The error in a Laplacian pyramid, relative to the local contrast.
+        mse       The mean squared error.
+        grid      The part of the finest luma error that repeats every 8 pixels.
+        texture   The difference between the Fourier magnitudes of overlapping 16×16 blocks of luma.
+        color     The mean squared error of Cb and Cr (`sharp_v2` only).
+        blocking  How much the steps between pixels depend on their position (`sharp_v2` only).
+
+    Images have the shape `(*, C, H, W)`. An option that is left at `None` takes the preset's value. The
+    manual's page on TextureNLPD has the equations and those values.
 
     Args:
-        preset: `"sharp_v1"` to train with, or `"score_v1"` to judge with. Any option given beside it wins.
-        texture_weight: From faithful, at 0, to sharp. By default 1.
-        mse_weight: How much MSE counts.
+        preset: `"sharp_v2"` is the one to train with, and `"score_v1"` the one to evaluate with. The default,
+            `"sharp_v1"`, is an earlier training preset that can leave false colour and blocks.
+        texture_weight: The main parameter. It goes from faithful and smooth, at 0, to sharp, at the default
+            of 1.
+        mse_weight: The weight of the mean squared error.
         color: `"ycbcr"` (the default) takes grey or RGB images. `"channels"` takes any number of channels,
             such as RAW planes or latents, and averages their scores as grey images.
-        learnable: Learn offsets from all the numbers below, and from `mse_weight`. One that is 0 stays 0.
-        grid_weight: How much a regular pattern costs.
-        band_weights: One weight for each of the finest bands, up to five.
-        band_sigmas: One positive constant for all those bands, or one for each.
-        block_power: 2, or 4 to let a band's worst blocks count more. It is not learned.
-        sigmas: Of the first stage, as for `NLPD`, with six levels.
-        neighbor_weights: The same.
-        level_weights: The same.
-        chroma_weight: The same.
-        contrast_weight: The same. It is not learned.
-        level_exponent: The same. It is not learned.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+        learnable: Whether to learn offsets from the weights and sigmas; by default not. A weight of 0 stays
+            0. `halo_weight`, `contrast_weight`, `level_exponent` and `block_power` are never learned.
+        color_weight: The weight of the colour term, which prevents false colour.
+        blocking_weight: The weight of the blocking term, which prevents blocks of 2, 3, 4 or 8 pixels.
+        halo_weight: The weight, within NLPD, of local contrast that the prediction has and the target lacks.
+            It reduces halos and mosquito noise.
+        grid_weight: The weight of the grid term. It is multiplied by `texture_weight` if that is above 1.
+        band_weights: The weight of the texture term in each of the finest one to five bands, finest first.
+        band_sigmas: The positive constant in the texture term's divisor: one for all bands, or one for each.
+        block_power: The power, 2 or 4, with which a band's blocks are pooled. With 4 the worst blocks count
+            more.
+        sigmas: The positive constant in NLPD's divisor at each of the six pyramid levels, finest first.
+        neighbor_weights: The non-negative weights of the neighbours in NLPD's divisor, of shape `(6, 5, 5)`.
+        level_weights: The relative weight of each of the six pyramid levels, finest first.
+        chroma_weight: The weight of Cb and Cr beside Y within NLPD: one for all levels, or one for each.
+        contrast_weight: The weight, within NLPD, of any change of local contrast.
+        level_exponent: The exponent of the power mean over NLPD's levels.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> _ = torch.manual_seed(0)
+        >>> loss = TextureNLPD(preset="sharp_v2")
         >>> target, other_grain = 0.5 + 0.03 * torch.randn(2, 1, 64, 64)
-        >>> bool(TextureNLPD()(other_grain, target) < TextureNLPD()(torch.full_like(target, 0.5), target))
+        >>> texture = [loss.terms(y, target)["texture"] for y in (other_grain, torch.full_like(target, 0.5))]
+        >>> bool(texture[0] < texture[1])
         True
     """
 

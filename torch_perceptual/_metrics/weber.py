@@ -45,7 +45,7 @@ def _box_cox(log: Tensor, power: Tensor | float) -> Tensor:
 
 
 def mean_errors(y: Tensor, x: Tensor, mask: Tensor | None, exponent: Any, *, p: int, **law: float) -> Tensor:
-    """Of each channel. This is what the kernels compute too."""
+    """Return each channel's mean of `|P(y) - P(x)|^p`. The kernel must equal this function."""
     difference = measure_difference(y, x, exponent, **law)
     return spatial_mean(difference.abs() if p == 1 else difference.square(), mask)
 
@@ -60,16 +60,18 @@ class WeberDistance(Metric):
     Below `u = max(offset, 1e-6)`, `P` follows its tangent, so negative predictions are pulled back.
 
     Args:
-        exponent: 1 is Weber's law, 0.5 the square-root law, 0 the plain distance. One, or one a channel.
-        p: 1 or 2.
-        offset: Keeps pixels near black from dominating. The paper has 0.
-        channel_weights: One non-negative weight a channel. By default all 1.
-        learnable: Learn the exponent (within 0 to 4) and the weights. Give one value a channel to
-            learn them separately.
+        exponent: The default of 1 is Weber's law, 0.5 is the square-root law, and 0 is the plain distance.
+            Give one number, or one for each channel.
+        p: The power with which errors are pooled, 1 or 2. By default 2.
+        offset: A constant that keeps pixels near black from dominating. By default 0.05; the paper has 0.
+        channel_weights: One non-negative weight for each channel. By default they are all 1.
+        learnable: Whether to learn the exponent (within 0 to 4) and the weights; by default not. Give one
+            value for each channel to learn them separately.
         measure: Your own increasing, elementwise `P`, in place of the power law. It gets
             `value + offset`, never clamped.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> import torch
@@ -189,9 +191,10 @@ class WeberRatio(Metric):
     symmetric. The denominator stops at `max(offset, 1e-6)`.
 
     Args:
-        offset: Keeps pixels near black from dominating. The paper has 0.
-        reduction: See `Metric`.
-        data_range: See `Metric`.
+        offset: A constant that keeps pixels near black from dominating. By default 0.05; the paper has 0.
+        reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.
+        data_range: The value of white, or `(black, white)`. By default floats are on [0, 1], and uint8 and
+            uint16 span their type.
 
     Examples:
         >>> import torch

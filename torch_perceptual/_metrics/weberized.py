@@ -21,7 +21,8 @@ class Weberized(Wrapper):
         P(v) = 0.23 · ln(1 + v / 0.02)
 
     From 0 to 1 this is close to the sRGB curve, so a loss that was made for sRGB images keeps its constants.
-    Values have no upper limit. Below 0 the curve follows its tangent, so negative predictions are pulled back.
+    Values have no upper limit. Below 0 the curve follows its tangent, so a negative prediction is pulled
+    back.
 
     Args:
         loss: One of our metrics, or any function of two batches `(N, C, H, W)`, such as `F.l1_loss`. It gets
@@ -62,7 +63,7 @@ class Weberized(Wrapper):
         curve = self.middle_grey, self.exponent
         return self._wrapped_map(weber_curve(prediction, *curve), weber_curve(target, *curve))
 
-    def _parts(self, y: Tensor, x: Tensor, *others: Any) -> dict[str, Tensor]:  # type: ignore[override]
+    def _parts(self, y: Tensor, x: Tensor, *others: Any) -> dict[str, Tensor]:
         y, x = (kernel.weber_curve(weber_curve, image, self.middle_grey, self.exponent) for image in (y, x))
         return self._wrapped(y, x, *others)
 

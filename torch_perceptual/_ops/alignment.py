@@ -47,7 +47,7 @@ def _smoothed(plane: Tensor) -> Tensor:
 
 
 def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: int) -> tuple[Tensor, Tensor]:
-    """Solve each patch's least squares around the present shift. Also return how alike the bands then were."""
+    """Solve each patch's least squares around the present shift. Also return the bands' likeness."""
     now = resized(shift, y) / 2**level
     moved, inside = warp(x, now)
     error, middle = y - moved, F.pad((y + moved).detach() / 4, (1, 1, 1, 1), "replicate")

@@ -55,7 +55,7 @@ def _transformed(cells: Tensor, waves: Tensor) -> Tensor:
 
 
 def at_samples(values: Tensor, height: int, width: int) -> Tensor:
-    """From one value a block to one a sample: those of its four blocks, by their squared windows."""
+    """Give each sample the values of its four blocks, weighted by their squared windows."""
     rising = constant(WINDOW[:HOP], values).square()
     for size in (width, height):
         mixed = values[..., :-1, None] * (1 - rising) + values[..., 1:, None] * rising
@@ -64,7 +64,7 @@ def at_samples(values: Tensor, height: int, width: int) -> Tensor:
 
 
 def repeating_part(plane: Tensor) -> Tensor:
-    """At each sample, the mean of the 16 in its tile that lie whole hops away. Beyond the border is 0."""
+    """Give each sample the mean of the 16 in its tile that lie whole hops away, with 0 beyond the border."""
     height, width = plane.shape[-2:]
     cells = F.pad(plane, (0, -width % TILE, 0, -height % TILE))
     cells = cells.unflatten(-2, (-1, TILE // HOP, HOP)).unflatten(-1, (-1, TILE // HOP, HOP))

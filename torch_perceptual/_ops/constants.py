@@ -32,7 +32,7 @@ def constant(values: Hashable, like: Tensor, cache: Cache | None = None) -> Tens
 
 
 def _filled(values: Any, like: Tensor) -> Tensor:
-    """With a launch for each number, and no copy from the host."""
+    """Build the tensor with a launch for each number, and so without a copy from the host."""
     if not isinstance(values, tuple):
         return like.new_full((), values)
     return torch.stack([_filled(value, like) for value in values]) if values else like.new_empty(0)

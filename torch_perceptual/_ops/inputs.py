@@ -96,8 +96,8 @@ def range_for_images(data_range: DataRange, leading: tuple[int, ...], image: Ten
         shaped = data_range
         if not (data_range.dim() >= 3 and _broadcasts_to(shaped.shape, (*leading, image.shape[-3], 1, 1))):
             raise ValueError(
-                f"data_range must have one value an image, here of shape {leading}, or one a channel, of shape "
-                f"{(image.shape[-3], 1, 1)}; got {tuple(data_range.shape)}"
+                f"data_range must have one value an image, here of shape {leading}, or one a channel, "
+                f"of shape {(image.shape[-3], 1, 1)}; got {tuple(data_range.shape)}"
             )
     return shaped.to(image.device)
 

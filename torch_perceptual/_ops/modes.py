@@ -47,7 +47,7 @@ def is_readable(tensor: Tensor) -> bool:
 
 @contextmanager
 def unobserved() -> Iterator[None]:
-    """For work that only a first call does. Whatever traces or replays a step must not take it for a part."""
+    """Hide work that only a first call does from whatever traces or replays the step."""
     with _disable_current_modes(), torch._C.DisableTorchFunction(), torch.no_grad():
         yield
 

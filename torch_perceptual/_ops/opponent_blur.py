@@ -26,7 +26,7 @@ _FINE_SAMPLES_PER_DEGREE = 224
 
 
 def _mixing_matrices() -> tuple[Rows, Rows]:
-    """From relative XYZ to one plane a Gaussian, and from their blurs back."""
+    """Return the matrices from relative XYZ to one plane for each Gaussian, and from their blurs back."""
     forward = [[value * white for value, white in zip(row, WHITE, strict=True)] for row in _OPPONENT]
     inverse = np.linalg.inv(forward).tolist()
     return (
@@ -45,7 +45,7 @@ def opponent_blur(xyz: Tensor, taps: Tensor) -> Tensor:
 
 
 def gaussian_taps(samples_per_degree: float) -> Rows:
-    """Each Gaussian, built on a grid fine enough for the narrowest and then thinned out."""
+    """Return the taps of each Gaussian, built on a grid fine enough for the narrowest and then thinned."""
     step = math.ceil(_FINE_SAMPLES_PER_DEGREE / samples_per_degree)
     fine = step * samples_per_degree
     reach = math.ceil(fine / 2) - 1

@@ -56,7 +56,7 @@ def luminance_to_response(luminance: Tensor) -> Tensor:
 
 
 def weber_curve(light: Tensor, middle_grey: float, exponent: float) -> Tensor:
-    """Return `P` of Li and others (2018), scaled to resemble the sRGB curve. Below 0 it follows its tangent."""
+    """Return `P` of Li and others (2018), scaled to resemble sRGB. Below 0 it follows its tangent."""
     gain, scale = weber_constants(middle_grey, exponent)
     relative = gain * light
     above = relative.relu()

@@ -42,7 +42,7 @@ def score_in_batches(
     batch_pixels: int,
     count: float = math.inf,
 ) -> Iterator[tuple[Loaded | Failure, Row | Failure]]:
-    """Each of about `count` items with its row, or with the reason why it has none."""
+    """Yield each of about `count` items with its row, or with the reason why it has none."""
     for window in _windows(items, batch_pixels):
         results: dict[int, Row | Failure] = {}
         for batch in _batches([item for item in window if isinstance(item, Loaded)]):

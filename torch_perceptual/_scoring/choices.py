@@ -41,7 +41,7 @@ def readings_of(columns: Mapping[str, Column]) -> set[Reading]:
 def named_metrics(
     metrics: Metrics, device: torch.device, reading: Reading | None = None
 ) -> dict[str, Column]:
-    """Each metric under its column's name, giving one score an image on [0, 1]."""
+    """Return each metric under its column's name, set to give one score for each image on [0, 1]."""
     if isinstance(metrics, Mapping):
         entries: list[tuple[str, Any]] = list(metrics.items())
     else:
@@ -62,7 +62,7 @@ def files_of(metrics: Metrics) -> list[Path]:
         if isinstance(metrics, (str, Metric))
         else metrics
     )
-    return [Path(metric) for metric in listed if not callable(metric)]
+    return [Path(metric) for metric in listed if isinstance(metric, (str, os.PathLike))]
 
 
 def _for_scoring(metric: str | Scorer, device: torch.device, reading: Reading) -> Column:
@@ -116,7 +116,7 @@ def parse_metric(text: str) -> Metric:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas outside brackets."""
+    """Split the text at the commas outside brackets."""
     return [item for item in re.split(r",(?![^\[]*\])", text) if item.strip()]
 
 
@@ -138,7 +138,7 @@ def _invariances(text: str) -> list[invariances.Invariance]:
 
 
 def pick_device(device: str | torch.device | None) -> torch.device:
-    """By default the best one present. Under `torchrun`, each rank takes its own."""
+    """Return the device, by default the best one present. Under `torchrun`, each rank takes its own."""
     accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
     try:
         chosen = torch.device(device or accelerator or "cpu")

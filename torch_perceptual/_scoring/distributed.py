@@ -47,7 +47,7 @@ class Team:
         return outcome[0]
 
     def shared_map(self, work: Callable[[Sequence[T]], Iterator[R]], items: Sequence[T]) -> Iterator[R]:
-        """On every rank, all that `work` yields for the ranks' shares of the items."""
+        """Yield, on every rank, all that `work` yields for the ranks' shares of the items."""
         mine = work(items[self.rank :: self.size])
         while self.size > 1:
             shares: list[Any] = [None] * self.size

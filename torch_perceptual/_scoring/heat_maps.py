@@ -23,7 +23,7 @@ _LONGEST_SIDE = 1024
 
 
 def picture_paths(folder: Path, pairs: Sequence[Pair], masks: Iterable[str] = ()) -> dict[Pair, Path]:
-    """Named as the predictions are, and numbered where two would get the same name."""
+    """Name each picture after its prediction, with a number where two would get the same name."""
     predictions = [os.path.abspath(pair.prediction) for pair in pairs]
     root = os.path.commonpath([os.path.dirname(path) for path in predictions])
     inputs = {os.path.realpath(image) for images in (*pairs, masks) for image in images}

@@ -76,7 +76,7 @@ class Loader:
             checks.integer("workers", self.workers, at_least=1)
 
     def __call__(self, pairs: Iterable[Pair]) -> Iterator[Loaded | Failure]:
-        """In the order given. Neighbouring pairs that share a target decode it once."""
+        """Yield the pairs in the order given. Neighbouring pairs that share a target decode it once."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         workers = self.workers or min(cores, 8)
         pool = Workers(workers)
@@ -180,7 +180,8 @@ class Loader:
         if any(corners[0] + corners[1]):
             top, left = map(max, *corners)
             self._say(
-                f"{pair.prediction}: it matches its target {top} rows down and {left} columns in, and is cropped there"
+                f"{pair.prediction}: it matches its target {top} rows down and {left} columns in, "
+                "and is cropped there"
             )
         of_y, of_x = ((..., slice(top, top + height), slice(left, left + width)) for top, left in corners)
         try:
@@ -213,7 +214,8 @@ class Loader:
         if mask.shape[-2:] != item.size:
             sizes = (f"{width}×{height}" for height, width in (mask.shape[-2:], item.size))
             raise ValueError(
-                f"the mask {self.masks[item.pair]} is {next(sizes)}, but the target {item.pair.target} is {next(sizes)}"
+                f"the mask {self.masks[item.pair]} is {next(sizes)}, "
+                f"but the target {item.pair.target} is {next(sizes)}"
             )
         return mask
 
@@ -224,7 +226,7 @@ class Loader:
 
 
 def _resized(image: Tensor, size: torch.Size) -> Tensor:
-    """As Pillow's bicubic filter does. What overshoots the range is cut off, as it would be in a file."""
+    """Resize as Pillow's bicubic filter does. Overshoot is cut off, as it would be in a file."""
     if image.shape[-2:] == size:
         return image
     resized = F.interpolate(image[None], size, mode="bicubic", antialias=True)[0]

@@ -15,7 +15,7 @@ from .._files.provenance import file_digest
 
 
 def find_masks(mask: Path, pairs: Sequence[Pair], names: Names) -> dict[Pair, str]:
-    """Return one file for all pairs, or from a folder the one that is named as the prediction or the target."""
+    """Return each pair's mask: the one file, or the folder's file that is named as one of the pair."""
     if not mask.is_dir():
         if not mask.exists():
             raise ValueError(f"{mask}: no such file or folder")
@@ -43,7 +43,7 @@ def masks_digest(masks: dict[Pair, str]) -> str:
 
 
 def best_corners(prediction: Tensor, target: Tensor) -> tuple[tuple[int, int], tuple[int, int]]:
-    """Return where the common part starts in each: at the top left, unless the middle or an end fits far better."""
+    """Return where the common part starts in each. That is the top left, unless another fits far better."""
     size = list(map(min, prediction.shape[-2:], target.shape[-2:]))
 
     def corners(place: tuple[float, ...]) -> list[tuple[int, int]]:

@@ -81,7 +81,7 @@ def score(
         metrics: Names as for `-m`, metric modules, or a dict from column names to either. The dict
             may also hold functions from two batches `(N, 3, H, W)` to `N` scores.
         output: A `.csv` or `.json` file, which gets each row as it is finished.
-        maps: A folder for one picture a pair.
+        maps: A folder for one picture of each pair, with heat maps.
         resume: Keep the rows in `output` and score only the rest, and pairs whose files changed.
         drop_suffix: Endings of file names, such as `"_x4"`, to ignore when pairing.
         drop_prefix: Beginnings of file names, such as `"low"`, to ignore when pairing.
@@ -89,31 +89,35 @@ def score(
         mask: An image, or a folder of images that are named as the predictions or the targets. White pixels
             count in full, and black or transparent ones not at all.
         align: Move each target onto its prediction first, as `torch_perceptual.align` does.
-        crop: Pixels to remove from each border.
+        crop: The number of pixels to remove from each border. By default 0.
         crop_to_common: Cut a pair of different sizes to the part that both have. That is at the top left,
             unless the middle or another corner fits far better.
         resize: Scale a prediction to its target's size, with a bicubic filter.
-        data_range: As for `read_image`. A metric's own `data_range` wins.
-        background: As for `read_image`.
-        to_srgb: As for `read_image`.
+        data_range: The stored value of white, or `(black, white)`. By default that of each file's depth. A
+            metric's own `data_range` overrides it.
+        background: The colour behind transparent pixels, as for `read_image`. By default white.
+        to_srgb: Whether to convert from the colour space that a file describes. By default not.
         nits: The cd/m² of a value of 1, for `DisplayNLPD(transfer="linear")`. By default 1.
-        size: Of raw `.yuv` video, such as `"1920x1080"`.
-        pixel_format: Of raw video, by FFmpeg's name.
-        matrix: Of video that names none: `"bt601"`, `"bt709"` or `"bt2020"`.
-        video_range: Of video that names none: `"limited"` or `"full"`.
+        size: The frame size of raw `.yuv` video, such as `"1920x1080"`.
+        pixel_format: FFmpeg's name for the format of raw video. By default `"yuv420p"`.
+        matrix: The colour matrix of untagged video: `"bt601"`, `"bt709"` or `"bt2020"`.
+        video_range: The range of video that names none: `"limited"` or `"full"`.
         frame_offset: Pair the prediction's frame `k` with the target's `k + frame_offset`.
         round_luma: Round luma to 8 bits for NLPD, as the authors' MATLAB program does.
-        max_pixels: Larger images are refused.
+        max_pixels: Images with more pixels are refused. By default 250 million.
         batch_pixels: The most pixels in a batch. By default 1 million on a CPU, else 8 million.
-        workers: Threads that decode. By default one a core, up to 8.
-        device: By default the best one present.
+        workers: The number of threads that decode. By default one for each core, up to 8.
+        device: The device to compute on. By default the best one present.
         distributed: Share the pairs between the ranks of `torchrun`, all of which must call. The first
             writes, and all get the whole table. Otherwise this process scores alone.
         progress: Show a progress bar on standard error.
 
     Returns:
-        One dict a pair or frame: the paths `prediction` and `target`, for video the `frame` from 0, then a
+        One dict for each pair or frame: the paths `prediction` and `target`, for video the `frame` from 0, then a
         score for each metric.
+
+    Examples:
+        >>> rows = score("denoised", "clean", ["nlpd", "psnr"], output="scores.csv")  # doctest: +SKIP
     """
     chosen = pick_device(device)
     columns = named_metrics(metrics, chosen, Reading.of(data_range, background, to_srgb, nits))

@@ -48,7 +48,7 @@ def decode(path: Path, max_pixels: int) -> Stored:
 
 
 def _properties(meta: dict[bytes, bytes]) -> tuple[list[tuple[bytes, bytes]], list[tuple[bytes, bytes]]]:
-    """Those of the primary image, and those of all items."""
+    """Return the properties of the primary image, and those of all items."""
     primary, holder = int.from_bytes(meta[b"pitm"][4:], "big"), dict(boxes(meta[b"iprp"]))
     listed, links = list(boxes(holder[b"ipco"])), holder[b"ipma"]
     item_size, link_size, at = 4 if links[0] else 2, 1 + links[3] % 2, 8

@@ -52,7 +52,7 @@ def decode_exr(path: Path, max_pixels: int) -> Stored:
 
 
 def _picture_channels(names: list[str]) -> list[str]:
-    """Those without a layer, or else those of Blender's combined pass, or of the only layer with colours."""
+    """Return the channels without a layer, or else Blender's combined pass or the only layer of colours."""
     layers = {name[:-1] for name in names if name == name.rpartition(".")[0] + "." + name[-1]} | {""}
     found = [layer for layer in sorted(layers) if {layer + c for c in "RGB"} <= set(names)]
     if "Y" in names and "RY" not in names and "" not in found:

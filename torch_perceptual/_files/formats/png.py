@@ -66,7 +66,7 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def _text(kind: bytes, body: bytes) -> dict[str, Any]:
-    """Those texts that can hold an orientation, as Pillow names them."""
+    """Return the text chunks that can hold an orientation, under Pillow's names."""
     key, _, text = body.partition(b"\0")
     if key not in _TAGGED_TEXTS:
         return {}
@@ -83,7 +83,7 @@ def _inflated(compressed: bytes) -> bytes:
 
 
 def _colour(tags: dict[bytes, bytes]) -> colour_spaces.Description | None:
-    """In the standard's order of precedence."""
+    """Return the colour space, taking the chunks in the standard's order of precedence."""
     if len(code := tags.get(b"cICP", b"")) == 4:
         return colour_spaces.from_code_points(code[0], code[1], is_narrow=not code[3])
     if b"iCCP" in tags:

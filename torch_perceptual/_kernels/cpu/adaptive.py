@@ -1,8 +1,8 @@
-"""The adaptive distortion on a CPU, value and gradient in one walk down the image.
+"""The adaptive distortion and its gradient on a CPU. It must equal `distortion` in `_metrics/adaptive.py`.
 
-Three stages follow each other half a patch apart: the products of a row, the solve of the patches
-that it completes, and the gradient of the row that those complete. The distortion is a minimum over
-the coefficients, so its gradient holds them fixed.
+Images are read row by row, and only the rows of one patch are held. Three stages follow each other half a
+patch apart: the products of a row, the solve of the patches that it completes, and the gradient of the row
+that those complete. The distortion is a minimum over the coefficients, so its gradient holds them fixed.
 """
 
 from functools import partial
@@ -187,7 +187,7 @@ def _slopes(image: Array, i: int, decoding: Array, compression: Array, light: Ar
 
 @jit
 def _direction(code: int, x: Array, other: Array, slope: Array, out: Array) -> None:
-    """One channel of a direction or of the error, times `slope`."""
+    """Compute one channel of a direction or of the error, times `slope`."""
     width = len(out)
     if code == SHIFT:
         for j in range(width - 2):

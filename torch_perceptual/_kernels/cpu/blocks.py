@@ -1,7 +1,8 @@
-"""The texture of one band on a CPU, with its gradient.
+"""One band's texture term and its gradient on a CPU. It must equal `texture_term` of `TextureNLPD`.
 
-A band is walked in rows of blocks. A block's transform is `W B Wᵀ`, of which neighbours share the first
-product. Its rows hold the eight cosines' results and then the sines', so each half is one vector.
+A band is a flat array, which is walked in rows of blocks. A block's transform is `W B Wᵀ`, and neighbouring
+blocks share the first product. Each row of a transform holds the eight cosines' results and then the sines',
+so each half is one vector.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ _COVER = np.square(np.outer(WINDOW, WINDOW)).astype(f32).ravel()
 
 @jit
 def copy_rows(plane: Array, size: tuple[int, int], first: int, count: int, out: Array, stride: int) -> None:
-    """With zeros around them. An empty plane stands for equal shares."""
+    """Copy rows, with zeros around them. An empty plane stands for equal shares."""
     (height, width), even = size, f32(1 / (size[0] * size[1]))
     for i in range(count):
         row, is_inside = out[i * stride + HOP :], 0 <= first + i < height
@@ -68,7 +69,7 @@ def texture(
     pulls: Array,
     scratch: Array,
 ) -> tuple[float, float]:
-    """Of the blocks that start within `rows`. Those above are needed too, for the gradient."""
+    """Compare the blocks that start within `rows`. The gradient also needs the blocks above them."""
     blocks, dense, adds, replaces = -(-size[1] // HOP) + 1, np.int64(BLOCK), np.bool_(True), np.bool_(False)
     stride, value, slope = -(-(blocks + 1) // 2) * BLOCK, 0.0, 0.0
     of_rows, gradient, spectra = scratch[3], scratch[4], scratch[5]

@@ -1,4 +1,7 @@
-"""`weber_curve` of `_ops/transfer.py` on a CPU, with its slope. Each plane is one flat array."""
+"""The curve of `Weberized` and its slope on a CPU. It must equal `weber_curve` in `_ops/transfer.py`.
+
+Each plane is one flat array, and the slopes have the same layout.
+"""
 
 from functools import partial
 

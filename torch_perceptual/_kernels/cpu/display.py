@@ -1,4 +1,8 @@
-"""DisplayNLPD's response on a CPU, with its slopes, in one pass."""
+"""DisplayNLPD's response and its slopes on a CPU. It must equal `response` in `_metrics/display_nlpd.py`.
+
+Each plane is one flat array, which is read in runs that fit into the cache. One slope is kept for each
+channel of each pixel.
+"""
 
 from functools import partial
 

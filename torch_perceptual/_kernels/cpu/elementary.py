@@ -25,14 +25,14 @@ def _log_parts(value: f32) -> tuple[f32, f32, f32]:
 
 @jit
 def log(value: f32) -> f32:
-    """Of a normal, positive number. NaN and infinity give NaN."""
+    """Return the logarithm of a normal, positive number. NaN and infinity give NaN."""
     exponent, t, series = _log_parts(value)
     return exponent * f32(_LN2) + t * series + (value - value)
 
 
 @jit
 def log2(value: f32) -> f32:
-    """With `exp2`, the cheaper way to a power. Neither passes a NaN on."""
+    """Return the binary logarithm. With `exp2` it is the cheaper way to a power, but NaNs are lost."""
     exponent, t, series = _log_parts(value)
     return exponent + t * f32(1 / _LN2) * series
 

@@ -1,7 +1,9 @@
-"""NLPD on a CPU. Each level is walked once, in strips whose bands and divisors stay in the cache.
+"""NLPD and its gradient on a CPU. It must equal `nlpd_score` in `_metrics/nlpd.py`.
 
-The forward pass keeps the gradient of each level's mean square to the prediction's band. The
-backward pass scales those and takes them through the pyramid's adjoint.
+A plane's pyramid is one flat array, with the levels one after another. Each level is walked once, in strips
+whose bands and divisors stay in the cache. The forward pass keeps the gradient of each level's mean square
+with respect to the prediction's band. The backward pass scales those gradients and takes them through the
+pyramid's adjoint.
 """
 
 from functools import lru_cache, partial
@@ -370,7 +372,7 @@ def _add_signed(direct: Array, band: Array, values: Array, out: Array, width: in
 
 @jit_sum
 def _add_slopes(pull: Array, band: Array, at: int, stride: int, width: int, slopes: Array) -> None:
-    """One run's part of the gradients to sigma and, if there is room, to the 25 neighbour weights."""
+    """Add one run's part of the gradients to sigma and, if there is room, to the 25 neighbour weights."""
     for i in range(5 if len(slopes) > 1 else 0):
         row = band[at + (i - 2) * stride - 2 :]
         s0 = s1 = s2 = s3 = s4 = _ZERO
@@ -399,7 +401,7 @@ def _pool(
     scales: Array,
     slopes: Array,
 ) -> None:
-    """From the parts' sums to the scores, and to their slopes: `scales` are those to each mean square."""
+    """Compute the scores and their slopes from the parts' sums. `scales` gets those to each mean square."""
     (parts, count, levels, planes, terms), all_weights = sums.shape, 0.0
     for level in range(levels):
         all_weights += level_weights[level]

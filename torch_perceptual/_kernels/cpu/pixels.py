@@ -146,7 +146,7 @@ def add_gradients(
     last_image: int,
     part: int,
 ) -> None:
-    """`weights` holds those of MSE and of the colour term for each image, and `phases` the blocking slopes."""
+    """`weights` holds each image's weights of MSE and colour, and `phases` its blocking slopes."""
     (height, width), top = size, part * part_rows
     even, across, of_columns, pull = scratch[4], scratch[5], scratch[6], scratch[7]
     for n in range(first_image, last_image):

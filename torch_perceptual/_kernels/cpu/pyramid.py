@@ -1,8 +1,8 @@
-"""One level of the Laplacian pyramid, or of its adjoint, on a strip of rows.
+"""One level of the Laplacian pyramid, or of its adjoint, on a CPU. It must equal `laplacian_pyramid`.
 
-With R for reduce and E for expand, a band is `f - E R f`, and the gradient of a level is
-`s g - Rᵀ (s Eᵀ g - coarser gradient)`. Both go down with five taps and up with three, so they share
-their code and differ in their table of taps. Planes are flat arrays.
+Planes are flat arrays, of which a call handles one strip of rows. With R for reduce and E for expand, a band
+is `f - E R f`, and the gradient of a level is `s g - Rᵀ (s Eᵀ g - coarser gradient)`. Both go down with five
+taps and up with three, so they share their code and differ in their table of taps.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ _MODEL = 10  # longer axes have the borders of one with 10 or 11 samples
 
 
 def _tables() -> tuple[Array, Array]:
-    """By direction, size and output sample: the taps down and the taps up, with the borders folded in."""
+    """Return the taps down and up, by direction, size and output sample, with the borders folded in."""
     down, up = (np.zeros((2, _MODEL + 2, _MODEL + 2, taps), np.float32) for taps in (5, 3))
     for size in range(1, _MODEL + 2):
         half = (size + 1) // 2
@@ -90,7 +90,7 @@ def _widen(direction: int, padded: Array, width: int, out: Array) -> None:
 
 
 def scratch_size(rows: int, width: int) -> int:
-    """For `level_rows` on that many rows."""
+    """Return the number of floats that `level_rows` needs for that many rows."""
     return (rows // 2 + 7) * (width + 4)
 
 

@@ -1,4 +1,9 @@
-"""TextureNLPD on a CPU. NLPD's kernel hands over the luma's bands, and takes back their gradient."""
+"""TextureNLPD and its gradient on a CPU. It must equal `texture_terms` and `texture_score`.
+
+NLPD's kernel hands over the finest luma bands, as flat arrays with the levels one after another. The
+gradients of the texture and grid terms are added to those that it keeps for the same bands, so one backward
+pass through the pyramid serves all three.
+"""
 
 from functools import partial
 
@@ -103,7 +108,7 @@ def _compare(
     last_image: int,
     part: int,
 ) -> None:
-    """Each term's mean, then each band's slope to its sigma. The gradients go to `pulls` and `folds`."""
+    """Sum each term's mean and each band's slope to its sigma. The gradients go to `pulls` and `folds`."""
     for n in range(first_image, last_image):
         totals = sums[part, n]
         for level in range(len(sigmas)):
@@ -182,7 +187,7 @@ def _combine(
     last_image: int,
     part: int,
 ) -> None:
-    """Both stages' gradients to the luma's bands, in the place of NLPD's."""
+    """Replace NLPD's gradient to the luma's bands by the sum of both stages' gradients."""
     for n in range(first_image, last_image):
         for level in range(depth):
             height, width, start = layout[level, 0], layout[level, 1], layout[level, 2]

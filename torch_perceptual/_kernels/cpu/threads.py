@@ -88,7 +88,7 @@ def _may_be_forked() -> bool:
 
 @cache
 def _helpers(count: int, process: int) -> Any:
-    """For each process, since threads do not survive a fork."""
+    """Return a pool of threads. Each process has its own, since threads do not survive a fork."""
     from concurrent.futures import ThreadPoolExecutor  # fails once Python is exiting
 
     return ThreadPoolExecutor(count, "torch-perceptual")

@@ -1,4 +1,8 @@
-"""The Weber distance on a CPU: value and both gradients in one pass."""
+"""The Weber distance and its gradients on a CPU. It must equal `mean_errors` in `_metrics/weber.py`.
+
+Each plane is one flat array, which is read in runs that fit into the cache. The gradient to the prediction is
+kept in the same layout.
+"""
 
 from functools import partial
 

@@ -1,7 +1,8 @@
-"""The adaptive distortion with the paper's two directions on a GPU, value and gradient together.
+"""The adaptive distortion on a GPU. It must equal `distortion` with the paper's two directions.
 
-Each sum over patches is a launch down the columns, and a loop along the rows in the launch that uses
-it. The distortion is a minimum over the coefficients, so its gradient holds them fixed.
+Seven planes of products for each image lie one after another. Each sum over patches is one launch down the
+columns, followed by a loop along the rows in the launch that uses it. The distortion is a minimum over the
+coefficients, so its gradient holds them fixed.
 """
 
 import triton

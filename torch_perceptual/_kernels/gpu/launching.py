@@ -124,7 +124,7 @@ def share_at(
     h: tl.tensor,
     w: tl.tensor,
 ) -> tl.tensor:
-    """What samples count in their plane's mean. `shares` holds `length` of them for each mask."""
+    """Return the samples' shares in their plane's mean. `shares` holds `length` of them for each mask."""
     if masks > 0:
         share = sample(shares + offset(image % masks, length), i, j, h, w)
     else:

@@ -1,4 +1,9 @@
-"""NLPD on a GPU. Only the pyramid and its adjoint need a launch a level."""
+"""NLPD and its gradient on a GPU. It must equal `nlpd_score` in `_metrics/nlpd.py`.
+
+A plane's pyramid is one flat array, with the levels one after another, and the targets' planes follow the
+predictions'. One launch compares the tiles of all levels. Only the pyramid and its adjoint need a launch for
+each level.
+"""
 
 import torch
 import triton
@@ -229,7 +234,7 @@ def _spread(
     samples: tl.int32,
     tiles: tl.int32,
 ) -> None:
-    """To the direct part of a band's gradient, add that through its neighbours' divisors. Then scale it."""
+    """Add the gradient through the neighbours' divisors to a band's direct gradient, and scale the sum."""
     plane, i, j, level, h, w, start = locate_in_levels(height, width, tiles, 1)
     at, spread = offset(plane, samples) + start, tl.zeros((LANES,), tl.float32)
     for tap in tl.static_range(25):

@@ -1,7 +1,8 @@
-"""The Laplacian pyramid and its adjoint on a GPU. The levels of a plane lie one after another.
+"""The Laplacian pyramid and its adjoint on a GPU. It must equal `laplacian_pyramid` in `_ops/pyramid.py`.
 
-With R for reduce and E for expand, a band is `f - E R f`. With `g` the gradient to a band, that to its
-level is `g - Rᵀ u`, where `u = Eᵀ g - the gradient to the next level`.
+The levels of a plane lie one after another in a flat array. With R for reduce and E for expand, a band is `f
+- E R f`. If `g` is the gradient to a band, the gradient to its level is `g - Rᵀ u`, where `u` is `Eᵀ g` minus
+the gradient to the next level.
 """
 
 from functools import lru_cache
@@ -23,7 +24,7 @@ _YCBCR = constexpr_rows(colour.YCBCR)
 
 
 class Layout(NamedTuple):
-    """Each has an entry for each level, and one more."""
+    """The size, start and number of tiles of each level. Each list also covers the next coarser level."""
 
     sizes: list[tuple[int, int]]
     starts: list[int]
@@ -109,7 +110,7 @@ def _reduce_taps(m: tl.tensor, size: tl.tensor) -> tl.tuple:
 
 @triton.jit
 def _transposed_expand_taps(m: tl.tensor, size: tl.tensor) -> tl.tuple:
-    """The same for Eᵀ. The first and the last coarse sample also stood for those beyond them."""
+    """Return the samples and weights of Eᵀ. The outer coarse samples also stood for those beyond them."""
     is_first, is_last, last = m == 0, 2 * m + 2 >= size, size - 1
     first = tl.minimum(2 * m, last)
     places = (
@@ -142,7 +143,7 @@ def _down(fine: tl.tensor, rows: tl.tuple, columns: tl.tuple, w: tl.tensor) -> t
 
 @triton.jit
 def _up_taps(m: tl.tensor, size: tl.tensor, of_expand: tl.constexpr) -> tl.tuple:
-    """Three coarse samples, and their weights in the even and the odd fine one: for E, or for Rᵀ."""
+    """Return three coarse samples, and their weights in the even and the odd fine one, for E or Rᵀ."""
     last = (size - 1) // 2
     middle = tl.minimum(m, last)
     places = tl.maximum(middle - 1, 0), middle, tl.minimum(middle + 1, last)

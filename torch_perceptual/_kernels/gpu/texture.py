@@ -1,8 +1,8 @@
-"""TextureNLPD on a GPU. NLPD's kernels hand over the bands, and take back their gradient.
+"""TextureNLPD and its gradient on a GPU. It must equal `texture_terms` and `texture_score`.
 
-A block's transform is `W B Wᵀ`. A program takes a few blocks side by side, so that each product is one `dot`.
-Here each cosine is followed by its sine. Blocks overlap, so their gradients go to four planes, one for each
-parity of row and column.
+NLPD's kernels hand over the bands, and take back their gradient. A block's transform is `W B Wᵀ`, where each
+cosine in `W` is followed by its sine. A program takes a few blocks side by side, so that each product is one
+`dot`. Blocks overlap, so their gradients go to four planes, one for each parity of row and column.
 """
 
 from functools import lru_cache
@@ -112,7 +112,7 @@ def _group_count(h: tl.tensor, w: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _waves(samples: tl.tensor, waves: tl.tensor, transposed: tl.tensor) -> tl.tuple:
-    """From samples by row, block and column to the real and imaginary parts of two sets of waves."""
+    """Transform samples, by row, block and column, into the real and imaginary parts of two sets of waves."""
     rows = tl.reshape(tl.dot(waves, samples, input_precision="ieee"), (_BLOCK * _GROUP, _BLOCK))
     spectra = tl.reshape(tl.dot(rows, transposed, input_precision="ieee"), (_HOP, 2, _GROUP, _HOP, 2))
     cosines, sines = tl.split(tl.permute(spectra, (2, 0, 3, 4, 1)))

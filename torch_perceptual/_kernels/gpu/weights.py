@@ -1,4 +1,7 @@
-"""From learned offsets to weights on a GPU, with their slopes."""
+"""Learned weights and their slopes on a GPU. It must equal the two functions of `_ops/learned.py`.
+
+Starting values, offsets and results are flat arrays of one length.
+"""
 
 import triton.language as tl
 from torch import Tensor
