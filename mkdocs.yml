@@ -8,12 +8,14 @@ nav:
   - Add it:
       - Training: training.md
       - In your stack: stacks.md
-  - What you gain: results.md
+  - What you gain:
+      - Results: results.md
+      - Full tables and method: benchmarks.md
   - What it costs: performance.md
   - The metrics:
       - TextureNLPD: texture-nlpd.md
       - NLPD: nlpd.md
-      - Adaptive distortion: adaptive.md
+      - Adaptive distortion and alignment: adaptive.md
       - Weberized distances: weber.md
       - What every loss promises: contract.md
   - Scoring:

@@ -43,7 +43,7 @@ def _twin(kind: type[Metric]) -> _Twin:
 
 
 def _metric(kind: type[Metric], options: dict[str, Any]) -> Any:
-    """Built once for each setting, unless that holds a tensor or a function, which could change."""
+    """Return the metric. It is kept for later calls, unless an option is a tensor or a function."""
     if options.get("learnable"):
         raise ValueError(f"a function cannot keep weights; use the module {kind.__name__}(learnable=True)")
     key = None if torch.compiler.is_compiling() else _frozen((kind.__name__, *options.items()))

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_perceptual as tp
 from tests.images import formula_pair
+from torch_perceptual._scoring.table import _fingerprint
 
 RELEASES = sorted((Path(__file__).parents[1] / "saved").glob("release-*"))
 METRICS = [
@@ -71,3 +72,9 @@ def test_score_files_resume(saved, table, tmp_path, monkeypatch, caplog):
     assert rows[:2] == json.loads((saved / "scores.json").read_text())
     assert "dropped" not in caplog.text
     assert rows[2]["nlpd"] == pytest.approx(rows[0]["nlpd"], rel=1e-5)
+
+
+def test_later_options_leave_the_fingerprint_that_release_0_3_wrote():
+    written = "e0d8dee186000d7226381a3d0c4c191d0206b28a26e697cad938a126963d062c"
+    assert _fingerprint(tp.TextureNLPD(reduction="none")) == written
+    assert _fingerprint(tp.TextureNLPD(reduction="none", halo_weight=1)) != written

@@ -33,7 +33,10 @@ def assert_trains(model, loss_of_step, rate=1e-3):
 
 def test_a_plain_loop():
     model = torch.nn.Conv2d(3, 3, 1)
-    before, optimizer = tp.TextureNLPD()(model(NOISY), CLEAN), torch.optim.Adam(model.parameters())
+    before, optimizer = (
+        tp.TextureNLPD(preset="sharp_v2")(model(NOISY), CLEAN),
+        torch.optim.Adam(model.parameters()),
+    )
     assert (
         run("A plain loop with `lpips`", model=model, optimizer=optimizer, batches=[(NOISY, CLEAN)] * 5)[
             "loss"
@@ -82,9 +85,10 @@ def test_basicsr(monkeypatch):
     assert losses[-1] < losses[0]
 
 
-def test_the_layout_of_gsplat():
+@pytest.mark.parametrize("masks", [None, CLEAN[:, 0] > 0.2])
+def test_the_layout_of_gsplat(masks):
     colors = torch.nn.ParameterList([NOISY.movedim(1, -1).clone()])
-    names = {"colors": colors[0], "pixels": CLEAN.movedim(1, -1), "masks": CLEAN[:, 0] > 0.2}
+    names = {"colors": colors[0], "pixels": CLEAN.movedim(1, -1), "masks": masks}
     assert_trains(colors, lambda: run("gsplat", **names)["loss"])
 
 

@@ -11,7 +11,7 @@ from .streams import Hints, Say, frames_of
 def paired_frames(
     paths: tuple[str, str], hints: Hints, max_pixels: int, say: Say
 ) -> Iterator[tuple[int, Frame, Frame]]:
-    """Yield the prediction's frame number and both frames. Unequal lengths raise a `ValueError` at the end."""
+    """Yield the prediction's frame number and both frames. Unequal lengths raise an error at the end."""
     offset = hints.frame_offset or 0
     skipped, starts = (max(-offset, 0), max(offset, 0)), None
     with (

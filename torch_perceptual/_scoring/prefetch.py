@@ -108,7 +108,7 @@ class Loader:
             pool.shutdown(cancel_futures=True)
 
     def frames(self, pair: Pair, skipped: Collection[int] = ()) -> Iterator[Loaded | Failure]:
-        """Of two videos. A failure ends them."""
+        """Yield the paired frames of two videos. A failure ends them."""
         digests = tuple(map(self._digest, pair))
         try:
             for index, y, x in video.paired_frames(pair, self.hints, self.max_pixels, self._say):
@@ -124,7 +124,7 @@ class Loader:
         return file_digest(path) if self.takes_digests else ""
 
     def _say(self, note: str) -> None:
-        """Once, though every frame may have it to say."""
+        """Log a warning once, although every frame may cause it."""
         if note not in self._said:
             self._said.add(note)
             log.warning("%s", note)

@@ -113,8 +113,8 @@ def score(
         progress: Show a progress bar on standard error.
 
     Returns:
-        One dict for each pair or frame: the paths `prediction` and `target`, for video the `frame` from 0, then a
-        score for each metric.
+        One dict for each pair or frame: the paths `prediction` and `target`, for video the `frame` from 0,
+        and then a score for each metric.
 
     Examples:
         >>> rows = score("denoised", "clean", ["nlpd", "psnr"], output="scores.csv")  # doctest: +SKIP
@@ -170,7 +170,7 @@ def score(
         return table.rows, table.seals
 
     def work(share: Sequence[Pair]) -> Iterator[tuple[Row | None, str, str | None]]:
-        """Each row with its seal, and what went wrong."""
+        """Yield each row with its seal, and with what went wrong."""
         videos = (load.frames(pair, table.frames_done(pair)) for pair in share)
         items, count = (chain.from_iterable(videos), math.inf) if are_videos else (load(share), len(pairs))
         for item, result in score_in_batches(items, columns, chosen, budget, count):
@@ -206,7 +206,7 @@ def score(
 
 
 def _curves(columns: dict[str, Column]) -> set[str]:
-    """What the perceptual metrics take a video's values for."""
+    """Return the transfer curves that the perceptual metrics assume for a video's values."""
     metrics = [metric for metric, _ in columns.values() if not isinstance(metric, (PSNR, RMSE, SSIM))]
     return {"pq" if getattr(metric, "transfer", None) == "pq" else "sdr" for metric in metrics}
 

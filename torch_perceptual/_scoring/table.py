@@ -34,7 +34,7 @@ class Table:
             self.rows, self.seals = self.provenance.still_true(self.file.finished_rows())
 
     def remaining(self, pairs: Sequence[Pair]) -> list[Pair]:
-        """Counted, because a list may name a pair more than once."""
+        """Return the pairs that have no row yet. They are counted, because a list may repeat a pair."""
         done, remaining = Counter(map(_identity_of, self.rows)), []
         for pair in pairs:
             if done and done[identity(*pair)] > 0:
@@ -68,7 +68,7 @@ def _identity_of(row: Row) -> Pair:
 
 
 def _settings(columns: Mapping[str, Column], load: Loader, is_video: bool) -> dict[str, Any]:
-    """All that affects a score, by the names that users know."""
+    """Return everything that affects a score, under the names that users know."""
     settings: dict[str, Any] = {"crop": load.crop, "crop_to_common": load.crop_to_common}
     settings["resize"] = load.resize or None  # a setting that an earlier release did not write reads as None
     settings |= {

@@ -70,7 +70,7 @@ def numbers(name: str, values: Any, shape: tuple[int | None, ...], **bounds: flo
 
 
 def one_or_each(name: str, values: Any, count: int | None = None, **bounds: float) -> Any:
-    """One number for all, or a tuple with one for each."""
+    """Check for one number that serves all entries, or a tuple with one number for each."""
     values = values.tolist() if hasattr(values, "tolist") else values
     return numbers(name, values, (count,) if is_list(values) else (), **bounds)
 

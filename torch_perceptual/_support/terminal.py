@@ -15,7 +15,7 @@ console = Console(stderr=True, highlight=False)
 
 
 def printable(text: object) -> str:
-    """With control characters and undecodable bytes spelled out."""
+    """Return the text with control characters and undecodable bytes spelled out."""
     return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], str(text))
 
 
