@@ -9,7 +9,7 @@ from torch import Tensor
 from ..tables import markdown
 from . import codec_runs, gaussians
 from .judges import Scores
-from .losses import L1, OURS, RIVAL, SHARP_V1, Recipe, for_codecs, label, parsed
+from .losses import L1, OURS, RIVAL, SHARP_V1, Recipe, label, parsed
 from .pictures import side_by_side
 from .restoration_runs import FROM_A_RANDOM_START, Job, Restorer, cells, evaluated, trained
 from .study import Study, parser
@@ -21,7 +21,7 @@ Training = Callable[[Study, Recipe, int], Restorer]
 
 
 def _codec(study: Study, recipe: Recipe, seed: int) -> Restorer:
-    codec = codec_runs.trained(study, for_codecs(recipe), codec_runs.LAMBDAS[0], seed)[0]
+    codec = codec_runs.trained(study, recipe, codec_runs.LAMBDAS[0], seed)[0]
     return torch.no_grad()(lambda images: codec(images)[0])
 
 

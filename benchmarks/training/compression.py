@@ -10,7 +10,7 @@ from ..tables import markdown, spread
 from .codec import read_stream, write_stream
 from .codec_runs import LAMBDAS, bd_rate, point, trained
 from .judges import JUDGES, LOWER_IS_BETTER, Scores
-from .losses import FOR_CODECS, MSE, RIVAL, Recipe, label, parsed
+from .losses import MSE, OURS, RIVAL, Recipe, label, parsed
 from .pictures import side_by_side
 from .study import Study, parser
 
@@ -61,13 +61,13 @@ def main() -> None:
         "--losses", type=parsed, nargs="*", default=[("MS-SSIM", 10.0), RIVAL], help="beside MSE and sharp_v2"
     )
     options = arguments.parse_args()
-    study, recipes = Study(options), [MSE, *options.losses, FOR_CODECS]
+    study, recipes = Study(options), [MSE, *options.losses, OURS]
     seeds = [
         {label(r): [point(study, r, each, seed) for each in LAMBDAS] for r in recipes}
         for seed in options.seeds
     ]
     print(table(seeds))
-    print("The weights of sharp_v2:", *(f"{each['weight']:.2g}" for each in seeds[0][label(FOR_CODECS)]))
+    print("The weights of sharp_v2:", *(f"{each['weight']:.2g}" for each in seeds[0][label(OURS)]))
     plot(seeds[0], options.output / "rate_distortion.png")
     crops(study, recipes, options.seeds[0], options.output / "codec_at_equal_rate.png")
 

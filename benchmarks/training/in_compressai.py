@@ -13,10 +13,10 @@ from torchvision.transforms.v2 import functional as pictures
 from ..tables import markdown
 from .codec_runs import bd_rate, matching_weight
 from .judges import JUDGES, Scores, judge
-from .losses import FOR_CODECS, Loss, Recipe, label, loss_of
+from .losses import OURS, Loss, Recipe, label, loss_of
 from .study import Study, parser
 
-RECIPES: list[Recipe] = [("MSE", None), ("MS-SSIM", 10), FOR_CODECS]
+RECIPES: list[Recipe] = [("MSE", None), ("MS-SSIM", 10), OURS]
 LAMBDAS, _START_LAMBDA = (0.002, 0.005, 0.012), 0.008
 QUALITIES = (5, 10, 20, 35)
 
@@ -89,7 +89,7 @@ def main() -> None:
     pairs = [
         ("MSE", "JPEG"),
         *((name, "MSE") for name in list(curves)[2:]),
-        (label(FOR_CODECS), label(RECIPES[1])),
+        (label(OURS), label(RECIPES[1])),
     ]
     rows = [[a, b, *(f"{100 * bd_rate(curves[a], curves[b], j):+.0f}" for j in JUDGES)] for a, b in pairs]
     print(markdown(["BD-rate, %", "against", *JUDGES], rows))

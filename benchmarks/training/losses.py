@@ -16,7 +16,6 @@ L1: Recipe = ("L1", None)
 MSE: Recipe = ("MSE", None)
 SHARP_V1: Recipe = ("sharp_v1", {})
 OURS: Recipe = ("sharp_v2", {})
-FOR_CODECS: Recipe = ("sharp_v2", {"texture_weight": 0.3})
 RIVAL: Recipe = ("LPIPS", 0.2)
 
 # Each of these is added to L1, with the recipe's setting as its weight.
@@ -45,11 +44,6 @@ def loss_of(recipe: Recipe) -> Loss:
         case "MS-SSIM":
             return _sum(baselines.ms_ssim, setting, F.mse_loss)
     return _sum(F.l1_loss, setting, BESIDE_L1[name]())
-
-
-def for_codecs(recipe: Recipe) -> Recipe:
-    """Return the recipe with the `texture_weight` that the manual recommends for codecs."""
-    return (recipe[0], FOR_CODECS[1]) if recipe in (SHARP_V1, OURS) else recipe
 
 
 def label(recipe: Recipe) -> str:

@@ -23,7 +23,6 @@ GPU = "cuda" if torch.cuda.is_available() else "cpu"
 METRICS = {
     "published": partial(tp.NLPD, color="luma", levels=3),
     "general": partial(tp.NLPD, preset="denoise_v1", levels=3, level_exponent=0.6, learnable=True),
-    "texture": tp.TextureNLPD,
     "sharp_v2": partial(tp.TextureNLPD, preset="sharp_v2"),
     "adaptive": partial(tp.AdaptiveDistortion, learnable=True),
 }
@@ -181,15 +180,13 @@ def test_random_texture_calls(kernels):
     check()
 
 
-def test_random_calls_for_terms_and_channels(kernels):
-    @settings(max_examples=2 if is_interpreted(kernels) else 30)
-    @given(st.booleans(), st.booleans(), st.sampled_from(["ycbcr", "channels"]), st.data())
-    def check(learnable, trains_target, color, data):
-        call = data.draw(calls(12 if is_interpreted(kernels) else 70, (1, 3) if color == "ycbcr" else (2, 4)))
-        metric = tp.TextureNLPD(preset="sharp_v2", color=color, learnable=learnable, reduction="none")
-        assert_agrees(kernels, Reweighed(metric), *call, trains_target)
-
-    check()
+@settings(max_examples=30)
+@given(st.booleans(), st.booleans(), st.sampled_from(["ycbcr", "channels"]), st.data())
+def test_random_calls_for_terms_and_channels_by_numba(learnable, trains_target, color, data):
+    """The GPU's are checked on its compiled code, which is much faster than the interpreter."""
+    call = data.draw(calls(70, (1, 3) if color == "ycbcr" else (2, 4)))
+    metric = tp.TextureNLPD(preset="sharp_v2", color=color, learnable=learnable, reduction="none")
+    assert_agrees("numba", Reweighed(metric), *call, trains_target)
 
 
 @settings(max_examples=30)

@@ -80,7 +80,7 @@ def test_a_users_function_cannot_be_saved_and_costs_no_file(metric, tmp_path):
         ({"version": 2}, "newer.*Upgrade"),
         ({"version": "1"}, "damaged"),
         ({"format": "other"}, "not a saved metric"),
-        ({"metric": "SSIM"}, "'SSIM', which is none of"),
+        ({"metric": "VIF"}, "'VIF', which is none of"),
         ({"options": None}, "options.*missing"),
         ({"options": {"p": 3}}, "p must be"),
         ({"options": {"sharpness": 3}}, "sharpness"),

@@ -15,7 +15,7 @@ from PIL import Image
 
 import torch_perceptual as tp
 from tests.images import random_pair, write_folders, write_image
-from torch_perceptual._files.pairs import find_pairs
+from torch_perceptual._files.pairs import Names, find_pairs
 from torch_perceptual._files.score_file import ScoreFile, identity
 
 
@@ -81,7 +81,7 @@ def test_pairing(predictions, targets, expected, named, tmp_path, caplog):
         for name in names.split():
             (tmp_path / folder / name).parent.mkdir(exist_ok=True, parents=True)
             (tmp_path / folder / name).touch()
-    pairs = find_pairs(tmp_path / "p", tmp_path / "t", ["_x4"])
+    pairs = find_pairs(tmp_path / "p", tmp_path / "t", Names(suffixes=["_x4"]))
     start = len(str(tmp_path)) + 3
     assert [f"{pair.prediction[start:]}:{pair.target[start:]}" for pair in pairs] == expected.split()
     assert [record.args[0].name for record in caplog.records] == named.split()
@@ -112,7 +112,7 @@ def test_bad_files_are_named_and_cost_no_other_pair(cli, tmp_path):
     [
         ("-o nowhere/scores.csv", "nowhere does not exist"),
         ("-o scores.xlsx", ".csv or .json"),
-        ("-m ssim", "unknown metric 'ssim'"),
+        ("-m vif", "unknown metric 'vif'"),
         ("-m nlpd:level=2", "levels"),
         ("-m nlpd:levels=two", "must be an integer"),
         ("-m none.json", "no such file"),

@@ -50,8 +50,8 @@ def align(
     Examples:
         >>> image = F.avg_pool2d(torch.rand(1, 70, 70, generator=torch.Generator().manual_seed(0)), 5, 1)
         >>> found = align(image[:, :, 2:], image[:, :, :-2])
-        >>> [abs(round(float(axis.median()), 1)) for axis in found.shift]
-        [2.0, 0.0]
+        >>> [round(float(axis.median())) for axis in found.shift]
+        [2, 0]
     """
     metric = Aligned(F.l1_loss, max_shift=max_shift, data_range=data_range)
     metric._looks_for_mistakes = False

@@ -40,9 +40,8 @@ def expand(coarse: Tensor, height: int, width: int) -> Tensor:
     """Interpolate `(1, planes, h, w)` to the finer size, continuing it by its edge values."""
     if coarse.numel() == 0:  # `interpolate` cannot take an empty batch
         return coarse[..., :1, :1].expand(-1, -1, height, width)
-    repeated = F.interpolate(coarse, scale_factor=2.0)
-    extended = F.pad(repeated, (1, 2 - width % 2, 1, 2 - height % 2), "replicate")
-    return convolve(extended, constant(_SMOOTH, coarse))
+    repeated = F.interpolate(F.pad(coarse, (1, 1, 1, 1), "replicate"), scale_factor=2.0)
+    return convolve(repeated[..., 1 : height + 4, 1 : width + 4], constant(_SMOOTH, coarse))
 
 
 def enlarge(values: Tensor, level: int, height: int, width: int) -> Tensor:

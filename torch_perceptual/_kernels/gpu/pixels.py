@@ -48,16 +48,16 @@ def _steps(
 
 @triton.jit
 def _error(steps: tl.tuple) -> tl.tensor:
-    return (tl.abs(steps[0]) - steps[1]) / (_SIGMA + 0.5 * (tl.abs(steps[0]) + steps[1]))
+    return (tl.abs(steps[0]) - steps[1]) / (0.5 * (tl.abs(steps[0]) + steps[1]) + _SIGMA)
 
 
 @triton.jit
 def _slope(steps: tl.tuple) -> tl.tensor:
     """Return the slope of `_error` to the pixel from which the step starts."""
-    divisor = _SIGMA + 0.5 * (tl.abs(steps[0]) + steps[1])
+    divisor = 0.5 * (tl.abs(steps[0]) + steps[1]) + _SIGMA
     return (
         tl.where(steps[0] > 0, -1.0, tl.where(steps[0] < 0, 1.0, 0.0))
-        * (_SIGMA + steps[1])
+        * (steps[1] + _SIGMA)
         / (divisor * divisor)
     )
 
@@ -228,6 +228,6 @@ def add_gradients(
     cb, cr = of_colour * _mixed(1, errors), of_colour * _mixed(2, errors)
     for c in tl.static_range(3):
         if c < channels:
-            mixed = tl.where(channels == 3, _YCBCR[0][c] * pull + _YCBCR[1][c] * cb + _YCBCR[2][c] * cr, pull)
+            mixed = tl.where(channels == 3, pull * _YCBCR[0][c] + cb * _YCBCR[1][c] + cr * _YCBCR[2][c], pull)
             out = gradient + offset(image * channels + c, h * w)
             put(out, sample(out, i, j, h, w) + scale * (mixed + of_mse * errors[c]), i, j, h, w)

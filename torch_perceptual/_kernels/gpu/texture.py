@@ -275,7 +275,7 @@ def _pool(
     tl.store(out, first_stage)
     tl.store(out + _MSE, mse)
     sums += 1
-    for term in range(_GRID, _BANDS + depth):
+    for term in range(_GRID, depth + _BANDS):
         if term == _BANDS:
             sums, count = of_blocks + offset(image, 2 * groups), _group_count(h, w)
         elif term > _BANDS:
@@ -289,7 +289,7 @@ def _pool(
         of_square = tl.where(root == 0, 0.0, weight / tl.where(root == 0, 1.0, steepness))
         score += weight * root
         tl.store(out + term, root)
-        tl.store(of_squares + offset(image, _BANDS + depth) + term, of_square)
+        tl.store(of_squares + offset(image, depth + _BANDS) + term, of_square)
         if term >= _BANDS:
             tl.store(out + terms + term - _BANDS, of_square * total(sums + 1, count, 2))
     tl.store(scores + image, score)
@@ -313,7 +313,7 @@ def _combine(
     image, i, j, level, h, w, start = locate_in_levels(height, width, count, 1)
     out, scales, pull = (
         kept + offset(image * planes, samples) + start,
-        of_squares + offset(image, _BANDS + depth),
+        of_squares + offset(image, depth + _BANDS),
         tl.zeros((LANES,), tl.float32),
     )
     for parity in tl.static_range(4):
