@@ -14,6 +14,7 @@ from .._metrics import nlpd, texture_nlpd
 from .._metrics.base import Metric
 from .._metrics.nlpd import NLPD
 from .._metrics.texture_nlpd import TextureNLPD
+from .._metrics.texture_terms import means_and_terms
 from .._ops import learned
 from .._scoring.choices import named_metrics
 from .._scoring.prefetch import Failure, Loader
@@ -121,7 +122,7 @@ class TextureLearner(Learner):
         second = torch.zeros(len(self.pairs), len(weights.term_weights) - 1).double()
         for index, *images in self._images(label):
             y, x, _ = self.metric._prepare(*images)
-            means, terms = texture_nlpd.means_and_terms(y, x, None, weights, self._form)
+            means, terms = means_and_terms(y, x, None, weights, self._form)
             first[index, :, : means.shape[-1]], second[index] = means.cpu(), torch.stack(terms).cpu()
         return first, second
 

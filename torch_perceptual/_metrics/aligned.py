@@ -118,6 +118,8 @@ class Aligned(Wrapper):
     ) -> None:
         super().__init__(loss, reduction, data_range)
         self.max_shift = checks.number("max_shift", max_shift, above=0)
+        if self.max_shift > 128:
+            raise ValueError(f"max_shift must be at most 128, so register the pairs first; got {max_shift!r}")
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         moved, is_valid, _ = _alignment(prediction, target, None, self.max_shift, target)[0]

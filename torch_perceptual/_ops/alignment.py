@@ -51,10 +51,8 @@ def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: 
     now = resized(shift, y) / 2**level
     moved, inside = warp(x, now)
     error, middle = y - moved, F.pad((y + moved).detach() / 4, (1, 1, 1, 1), "replicate")
-    across, down = (
-        middle[..., 1:-1, 2:] - middle[..., 1:-1, :-2],
-        middle[..., 2:, 1:-1] - middle[..., :-2, 1:-1],
-    )
+    across = middle[..., 1:-1, 2:] - middle[..., 1:-1, :-2]
+    down = middle[..., 2:, 1:-1] - middle[..., :-2, 1:-1]
     alike, energy = (
         (weights * each).detach().mean((-2, -1), keepdim=True) for each in (y * moved, y * y + moved * moved)
     )
@@ -62,18 +60,11 @@ def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: 
     # Where no shift explains the error, as on an object that moved, samples count less.
     weights = weights * inside / (1 + _smoothed(error.detach().square()) / 0.25)
     wanted = error + across * now[:, :1] + down * now[:, 1:]
-    products = (
-        across * across,
-        across * down,
-        down * down,
-        across * wanted,
-        down * wanted,
-        error.detach().square(),
-    )
+    products = [across * across, across * down, down * down, across * wanted, down * wanted]
+    products.append(error.detach().square())
     a, b, c, p, q, unexplained = _patch_sums(weights * torch.cat(products, 1), shift, level).unbind(1)
-    ridge = (
-        1e-3 * (a + c) + 0.003 * unexplained + 1e-6
-    )  # the paper's Λ, which holds flat and noisy patches at 0
+    # This is the paper's Λ. It holds the shift of flat and noisy patches at 0.
+    ridge = 1e-3 * (a + c) + 0.003 * unexplained + 1e-6
     a, c = a + ridge, c + ridge
     solved = 2**level * torch.stack([c * p - b * q, a * q - b * p], 1) / (a * c - b * b)[:, None]
     return solved, likeness

@@ -164,58 +164,47 @@ class Loader:
         return self._cropped(Loaded(pair, predictions, targets, digests))
 
     def _cropped(self, item: Loaded) -> Loaded | Failure:
+        """Bring both images to one size, align them if that is wanted, and remove their borders."""
         if self.resize:
             item = item._replace(predictions={r: _resized(y, item.size) for r, y in item.predictions.items()})
-        pair, sizes = item.pair, (next(iter(item.predictions.values())).shape[-2:], item.size)
-        names = [f"{width}×{height}" for height, width in sizes]
-        if sizes[0] != sizes[1] and not self.crop_to_common:
-            return Failure(f"{pair.prediction} is {names[0]}, but its target {pair.target} is {names[1]}")
-        height, width = map(min, *sizes)
-        if min(height, width) <= 2 * self.crop:
-            return Failure(
-                f"{pair.prediction}: cropping {self.crop} from each border leaves nothing of {width}×{height}"
-            )
-        images = next(iter(item.predictions.values())), next(iter(item.targets.values()))
-        corners = best_corners(*images) if sizes[0] != sizes[1] else ((0, 0), (0, 0))
-        if any(corners[0] + corners[1]):
-            top, left = map(max, *corners)
-            self._say(
-                f"{pair.prediction}: it matches its target {top} rows down and {left} columns in, "
-                "and is cropped there"
-            )
-        of_y, of_x = ((..., slice(top, top + height), slice(left, left + width)) for top, left in corners)
         try:
-            mask = None if self.masks is None else self._mask_of(item)[of_x]
+            item = self._common_part(item if self.masks is None else item._replace(mask=self._mask_of(item)))
         except ValueError as error:
             return Failure(str(error))
-        predictions, targets = (
-            {r: y[of_y] for r, y in item.predictions.items()},
-            {r: x[of_x] for r, x in item.targets.items()},
-        )
-        if self.aligns:
-            with torch.no_grad():
-                found = {r: align(predictions[r], x) for r, x in targets.items()}
-            targets, is_valid = {r: each.target for r, each in found.items()}, next(iter(found.values())).mask
-            mask = is_valid.float() if mask is None else mask * is_valid
-        inside = ..., slice(self.crop, height - self.crop), slice(self.crop, width - self.crop)
-        if mask is not None and not (mask := mask[inside]).any():
-            return Failure(f"{pair.prediction}: its mask leaves no pixel to score")
-        predictions, targets = (
-            {r: image[inside] for r, image in each.items()} for each in (predictions, targets)
-        )
-        return item._replace(
-            predictions=predictions, targets=targets, mask=mask, has_own_target=self.aligns or any(corners[1])
-        )
+        (height, width), name = item.size, item.pair.prediction
+        if min(height, width) <= 2 * self.crop:
+            return Failure(
+                f"{name}: cropping {self.crop} from each border leaves nothing of {width}×{height}"
+            )
+        corner, inside = (self.crop, self.crop), (height - 2 * self.crop, width - 2 * self.crop)
+        item = _cut(_aligned(item) if self.aligns else item, corner, corner, inside)
+        if item.mask is not None and not item.mask.any():
+            return Failure(f"{name}: its mask leaves no pixel to score")
+        return item
+
+    def _common_part(self, item: Loaded) -> Loaded:
+        pair, (y, x) = item.pair, (next(iter(each.values())) for each in (item.predictions, item.targets))
+        if y.shape[-2:] == x.shape[-2:]:
+            return item
+        if not self.crop_to_common:
+            raise ValueError(f"{pair.prediction} is {_size(y)}, but its target {pair.target} is {_size(x)}")
+        of_y, of_x = best_corners(y, x)
+        if any(of_y + of_x):
+            top, left = map(max, of_y, of_x)
+            self._say(
+                f"{pair.prediction}: it fits its target {top} rows and {left} columns in, and is cropped there"
+            )
+        size = tuple(map(min, y.shape[-2:], x.shape[-2:]))
+        return _cut(item, of_y, of_x, size)._replace(has_own_target=any(of_x))
 
     def _mask_of(self, item: Loaded) -> Tensor:
         if not self.masks or item.pair not in self.masks:
             raise ValueError(f"{item.pair.prediction}: no mask has its name or that of its target")
         mask = self._read_mask(self.masks[item.pair])
         if mask.shape[-2:] != item.size:
-            sizes = (f"{width}×{height}" for height, width in (mask.shape[-2:], item.size))
+            target = next(iter(item.targets.values()))
             raise ValueError(
-                f"the mask {self.masks[item.pair]} is {next(sizes)}, "
-                f"but the target {item.pair.target} is {next(sizes)}"
+                f"the mask {self.masks[item.pair]} is {_size(mask)}, but its target is {_size(target)}"
             )
         return mask
 
@@ -223,6 +212,30 @@ class Loader:
         """White counts in full. Black and transparent pixels do not count."""
         reading = Reading(background=(0.0, 0.0, 0.0))
         return read_as(path, [reading], self.max_pixels)[reading].mean(0, keepdim=True).clamp(min=0)
+
+
+def _size(image: Tensor) -> str:
+    return f"{image.shape[-1]}×{image.shape[-2]}"
+
+
+def _cut(item: Loaded, of_y: tuple[int, int], of_x: tuple[int, int], size: tuple[int, ...]) -> Loaded:
+    """Keep the parts of that size which start at the two corners. The mask goes with the target."""
+    y, x = ((..., slice(top, top + size[0]), slice(left, left + size[1])) for top, left in (of_y, of_x))
+    return item._replace(
+        predictions={reading: image[y] for reading, image in item.predictions.items()},
+        targets={reading: image[x] for reading, image in item.targets.items()},
+        mask=None if item.mask is None else item.mask[x],
+    )
+
+
+def _aligned(item: Loaded) -> Loaded:
+    found = {reading: align(item.predictions[reading], target) for reading, target in item.targets.items()}
+    is_valid = next(iter(found.values())).mask.float()
+    return item._replace(
+        targets={reading: each.target for reading, each in found.items()},
+        mask=is_valid if item.mask is None else item.mask * is_valid,
+        has_own_target=True,
+    )
 
 
 def _resized(image: Tensor, size: torch.Size) -> Tensor:
