@@ -192,7 +192,8 @@ class Loader:
         if any(of_y + of_x):
             top, left = map(max, of_y, of_x)
             self._say(
-                f"{pair.prediction}: it fits its target {top} rows and {left} columns in, and is cropped there"
+                f"{pair.prediction}: it fits its target {top} rows and {left} columns in, "
+                "and is cropped there"
             )
         size = tuple(map(min, y.shape[-2:], x.shape[-2:]))
         return _cut(item, of_y, of_x, size)._replace(has_own_target=any(of_x))
