@@ -36,14 +36,17 @@ def blockiness(images: Tensor, period: int) -> float:
 def mesh(images: Tensor, truth: Tensor, period: int) -> float:
     """Return the RMS of what repeats in the flatter half of the tiles, in 8-bit steps.
 
-    What would repeat by chance is subtracted, so photographs have about 0, and the result can be negative.
+    It is the root of the mean product of two cells of a tile. Only cells in different rows and columns are
+    paired, because a true horizontal or vertical line repeats along itself. Photographs have about 0, and
+    the result can be negative.
     """
     side = 32 if 32 % period == 0 else _TILE
     tiles, true = (F.unfold(_detail(each), side, stride=side).mT.flatten(0, 1) for each in (images, truth))
     repeats = side // period
     flat = tiles[true.std(1) <= true.std(1).median()].view(-1, repeats, period, repeats, period)
-    excess = flat.mean((1, 3)).square().mean() - flat.var((1, 3)).mean() / repeats**2
-    return float(excess.sign() * excess.abs().sqrt())
+    others = flat.sum((1, 3), keepdim=True) - flat.sum(1, keepdim=True) - flat.sum(3, keepdim=True) + flat
+    product = (flat * others).mean() / (repeats - 1) ** 2
+    return float(product.sign() * product.abs().sqrt())
 
 
 def halo(images: Tensor, truth: Tensor) -> float:

@@ -96,27 +96,26 @@ def compare(
     images: list[Tensor],
     pair: Callable[[Tensor], tuple[Tensor, Tensor]],
     seeds: list[int],
+    pictured: list[Tensor],
 ) -> None:
     """`pair` makes noisy and clean batches of `images`. Every fourth image is kept for the evaluation."""
     trainer.photographs = [image for index, image in enumerate(images) if index % 4 != 3]
     torch.manual_seed(0)
-    noisy, truth = (
-        list(each) for each in pair(torch.stack([image[:, :192, :192] for image in images[3::4]]))
+    (noisy, truth), (noisy_pictures, true_pictures) = (
+        pair(torch.stack([image[:, :192, :192] for image in each])) for each in (images[3::4], pictured)
     )
 
-    def denoised(name: str, seed: int) -> list[Tensor]:
+    def denoised(name: str, seed: int, inputs: Tensor) -> list[Tensor]:
         def objective(network: nn.Module, crops: Tensor) -> Tensor:
             given, clean = pair(crops)
             return LOSSES[name](network(given), clean)
 
         torch.manual_seed(seed)
         options = {"steps": 2400, "learning_rate": 2e-3, "batch": (4, 64), "seed": seed}
-        return list(
-            trainer.trained([job, name], Denoiser(), objective, **options)(torch.stack(noisy)).detach()
-        )
+        return list(trainer.trained([job, name], Denoiser(), objective, **options)(inputs).detach())
 
     def measured(name: str, seed: int) -> Scores:
-        return _evaluated(denoised(name, seed), truth)
+        return _evaluated(denoised(name, seed, noisy), list(truth))
 
     rows = []
     for name in LOSSES:
@@ -126,12 +125,12 @@ def compare(
         )
     print(markdown([job, *_COLUMNS], rows), flush=True)
     columns = (
-        {"input": noisy}
-        | {name: denoised(name, seeds[0]) for name in ("L1", *list(LOSSES)[3:])}
-        | {"original": truth}
+        {"input": noisy_pictures}
+        | {name: denoised(name, seeds[0], noisy_pictures) for name in ("L1", *list(LOSSES)[3:])}
+        | {"original": true_pictures}
     )
     side_by_side(
-        {name: list(map(shown, each[:3])) for name, each in columns.items()}, trainer.output / f"{job}.png"
+        {name: list(map(shown, each)) for name, each in columns.items()}, trainer.output / f"{job}.png"
     )
 
 
@@ -149,12 +148,12 @@ def main() -> None:
         from .renders import rendered
 
         paths = sorted(options.panoramas.glob("*.hdr"))[:16]
-        images = [trainer.kept(["render", path.name], partial(rendered, path)) for path in paths]
-        compare(trainer, "renders", images, lambda crops: crops.chunk(2, 1), options.seeds)
+        images = [trainer.kept(["render", path.name], partial(rendered, path.name, path)) for path in paths]
+        by_lamp = [rendered(name) for name in ("first", "second")]
+        compare(trainer, "renders", images, lambda crops: crops.chunk(2, 1), options.seeds, by_lamp)
     else:
-        compare(
-            trainer, "panoramas", panoramas(options.panoramas), lambda x: (_photographed(x), x), options.seeds
-        )
+        images = panoramas(options.panoramas)
+        compare(trainer, "panoramas", images, lambda x: (_photographed(x), x), options.seeds, images[3:12:4])
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from ..tables import markdown, spread
 from . import baselines
 from .judges import Scores, judge
 from .losses import L1, OURS, Recipe, label, loss_of
+from .pictures import side_by_side
 from .restorers import ShuffleDenoiser
 from .study import Trainer
 
@@ -50,7 +51,7 @@ def registered(folder: Path, scene: int) -> Tensor:
     )
 
 
-def scores(trainer: Trainer, tests: list[Tensor], recipe: Recipe, case: str, seed: int) -> Scores:
+def enhanced(trainer: Trainer, tests: list[Tensor], recipe: Recipe, case: str, seed: int) -> list[Tensor]:
     loss = tp.Aligned(loss_of(recipe)) if case == "Aligned" else loss_of(recipe)
     distribution = baselines.frequency_distribution() if case == "+ FDL" else None
 
@@ -66,9 +67,12 @@ def scores(trainer: Trainer, tests: list[Tensor], recipe: Recipe, case: str, see
     torch.manual_seed(seed)
     options = {"steps": 600, "learning_rate": 2e-3, "batch": (2, 96), "seed": seed}
     network = trainer.trained([recipe, case], ShuffleDenoiser(), objective, **options)
-    return judge(
-        [network(test[None, :3])[0] for test in tests], [test[6:] for test in tests], tuple(_COLUMNS)
-    )
+    return [network(test[None, :3])[0].detach() for test in tests]
+
+
+def scores(trainer: Trainer, tests: list[Tensor], recipe: Recipe, case: str, seed: int) -> Scores:
+    """Compare with the camera's photographs as the optical flow has warped them."""
+    return judge(enhanced(trainer, tests, recipe, case, seed), [test[6:] for test in tests], tuple(_COLUMNS))
 
 
 def main() -> None:
@@ -96,6 +100,8 @@ def main() -> None:
                 [label(recipe), case, *(spread([run[c] for run in runs], s) for c, s in _COLUMNS.items())]
             )
     print(markdown(["loss", "alignment", *_COLUMNS], rows))
+    columns = {case: enhanced(trainer, tests[:4], OURS, case, options.seeds[0]) for case in options.cases}
+    side_by_side(columns | {"original": [test[6:] for test in tests[:4]]}, options.output / "DPED.png")
 
 
 if __name__ == "__main__":

@@ -11,10 +11,18 @@ from torch import Tensor
 _SAMPLES = (4, 128)  # for each pixel
 
 
-def rendered(panorama: Path) -> Tensor:
-    """Return spheres on a chequered floor under a panorama's light: noisy RGB, then clean RGB."""
+def rendered(name: str, panorama: Path | None = None) -> Tensor:
+    """Return spheres on a chequered floor, lit by a panorama or by a lamp: noisy RGB, then clean RGB.
+
+    The name seeds the arrangement and the colours.
+    """
     mitsuba.set_variant("scalar_rgb")
-    choices, place = random.Random(panorama.name), mitsuba.ScalarTransform4f
+    choices, place = random.Random(name), mitsuba.ScalarTransform4f
+    lamp = {"type": "sphere", "center": [3, 4, -2], "radius": 1.5, "emitter": {"type": "area"}}
+    sky = {"type": "constant", "radiance": 0.01}
+    lights = (
+        {"sky": {"type": "envmap", "filename": str(panorama)}} if panorama else {"sky": sky, "lamp": lamp}
+    )
 
     def colour() -> dict[str, object]:
         return {"type": "rgb", "value": [choices.uniform(0.05, 0.9) for _ in range(3)]}
@@ -31,7 +39,7 @@ def rendered(panorama: Path) -> Tensor:
     scene = {
         "type": "scene",
         "integrator": {"type": "path", "max_depth": 4},
-        "light": {"type": "envmap", "filename": str(panorama)},
+        **lights,
         "floor": {
             "type": "rectangle",
             "to_world": place().rotate([1, 0, 0], -90).scale(9),
