@@ -9,6 +9,6 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def spread(values: Sequence[float], style: str) -> str:
-    """The mean, and the standard deviation if there are several."""
+    """Return the mean, and the standard deviation if there are several."""
     deviation = f" ± {statistics.stdev(values):{style.lstrip('+')}}" if len(values) > 1 else ""
     return f"{statistics.fmean(values):{style}}{deviation}".replace("-", "−")

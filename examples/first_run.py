@@ -75,7 +75,7 @@ def trained(start: nn.Module, loss: Loss, steps: int, label: str) -> nn.Module:
 
 @torch.no_grad()
 def show(models: dict[str, nn.Module], path: Path) -> None:
-    """On photographs that were not trained on."""
+    """Save enlarged crops of each model's results on photographs that it was not trained on."""
     places = [(data.chelsea(), 50, 130), (data.astronaut(), 330, 130), (data.grass(), 200, 200)]
     figure = Figure(figsize=(2.88 * (len(models) + 2), 2.88 * len(places) + 0.4), layout="constrained")
     for axes, (array, top, left) in zip(figure.subplots(len(places), len(models) + 2), places, strict=True):

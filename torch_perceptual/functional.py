@@ -59,7 +59,7 @@ def _metric(kind: type[Metric], options: dict[str, Any]) -> Any:
 
 
 def _frozen(value: Any) -> Any:
-    """A key, or `None`. It has the types too, since `True` equals 1 but is refused where 1 is not."""
+    """Return a cache key, or `None`. It holds the types too, since `True` equals 1 but may be refused."""
     if isinstance(value, (list, tuple)):
         parts = tuple(map(_frozen, value))
         return None if None in parts else parts

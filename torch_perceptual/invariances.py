@@ -46,7 +46,7 @@ class Invariance:
         object.__setattr__(self, "tolerance", checks.number("tolerance", self.tolerance, above=0))
 
     def directions(self, image: Tensor) -> list[Tensor]:
-        """The ways in which an RGB image `(*, 3, H, W)` on [0, 1] may change, each of its shape."""
+        """Return the ways in which an RGB image `(*, 3, H, W)` on [0, 1] may change, each of its shape."""
         raise NotImplementedError
 
 
@@ -88,7 +88,7 @@ class _Shift(Invariance):
 
 
 def _shifted(image: Tensor, dim: int, step: int) -> Tensor:
-    """`image[i + step]` along an axis, with the edge repeated."""
+    """Return `image[i + step]` along an axis, with the edge repeated."""
     size = image.shape[dim]
     lost = min(abs(step), size)
     if step > 0:

@@ -27,7 +27,7 @@ OURS = [
 
 
 def ms_ssim(prediction: Tensor, target: Tensor) -> Tensor:
-    """On luma, with the scales that fit."""
+    """Return MS-SSIM on luma, with the scales that fit."""
     weights = prediction.new_tensor([0.299, 0.587, 0.114])[:, None, None]
     lumas = [(image * weights).sum(1, keepdim=True).clamp(0, 1) for image in (prediction, target)]
     scales = prediction.new_tensor(

@@ -37,7 +37,7 @@ def launches(loss: Loss, channels: int, stub: ctypes.CDLL) -> int:
 
 
 def work(loss: Loss, channels: int, side: int = 256) -> tuple[int, int]:
-    """Instructions and loads for each pixel, PyTorch's own aside."""
+    """Count our kernels' instructions and loads for each pixel."""
     step_of(loss, *images((1, channels, 1, 1), "cpu"))()
     ptx.counts.clear()
     step_of(loss, *images((1, channels, side, side), "cpu"))()

@@ -13,7 +13,7 @@ from .peers import nlpd_peers, perceptual_peers
 
 
 def groups(device: torch.device) -> list[tuple[tuple[int, ...], dict[str, Loss], list[str]]]:
-    """Each input with its losses, and the peers of which the fastest is the yardstick."""
+    """Return each input's shape, its losses, and the peers whose fastest they are compared with."""
     texture = tp.TextureNLPD(preset="sharp_v2")
     sharp, peers = {"sharp_v2": texture, **perceptual_peers(device)}, nlpd_peers(device)
     others = {

@@ -26,7 +26,7 @@ def images(shape: tuple[int, ...], device: torch.device | str) -> tuple[Tensor, 
 
 
 def step_of(loss: Loss, prediction: Tensor, target: Tensor) -> Step:
-    """Forward and backward, to the prediction and to any weights of the loss."""
+    """Return a step of forward and backward, to the prediction and to any weights of the loss."""
     weights = [p for p in loss.parameters() if p.requires_grad] if isinstance(loss, torch.nn.Module) else []
     return lambda: torch.autograd.grad(loss(prediction, target), [prediction, *weights])
 
@@ -55,7 +55,7 @@ def _synchronize(device: torch.device) -> None:
 
 
 def kept_inputs(loss: Loss, prediction: Tensor, target: Tensor) -> float:
-    """The memory that the graph keeps alive beyond the inputs, in units of one input."""
+    """Return the memory that the graph keeps alive beyond the inputs, in units of one input."""
     storages = {}
 
     def note(tensor: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ class Operators(TorchDispatchMode):
 
 
 def peak_megabytes(root: Path, *arguments: str) -> float:
-    """Of our command, run in the folder `root`."""
+    """Measure our command, which is run in the folder `root`."""
     command = ["-m", "torch_perceptual", *arguments]
     # Started from a small process, since a child inherits the peak of its parent.
     report = (

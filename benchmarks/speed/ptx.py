@@ -117,7 +117,7 @@ def _flushed(values: np.ndarray) -> np.ndarray:
 
 
 def _approximate(result: np.ndarray, inputs: list[np.ndarray]) -> np.ndarray:
-    """Off by up to one in the last place, and always alike for the same inputs."""
+    """Make a result wrong by up to one in the last place, always alike for the same inputs."""
     mixed = sum(
         x.view("u4").astype("u8") * np.uint64(k) for x, k in zip(inputs, (2654435761, 40503), strict=False)
     )

@@ -19,7 +19,7 @@ from .measure import hardware, median_seconds, peak_megabytes
 
 
 def write_pairs(root: Path, count: int, side: int) -> None:
-    """PNG crops of a photograph, and the same with noise."""
+    """Write PNG crops of a photograph, with and without noise."""
     rng, photograph = np.random.default_rng(0), data.astronaut()
     for folder in ("out", "clean"):
         (root / folder).mkdir(parents=True)

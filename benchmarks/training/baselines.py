@@ -48,7 +48,7 @@ def focal_frequency() -> Loss:
 
 
 def watson_dft() -> Loss:
-    """Czolbe and others (2020), with their trained weights and random shifts, divided by the pixel count."""
+    """Return the loss of Czolbe and others (2020) for each pixel, with their weights and random shifts."""
     import color_wrapper
     import shift_wrapper
     import watson_fft
@@ -69,7 +69,7 @@ def watson_dft() -> Loss:
 
 
 def wasserstein() -> Loss:
-    """Ballé and others (2025), with a constant pooling width of 8 pixels."""
+    """Return the loss of Ballé and others (2025), with a constant pooling width of 8 pixels."""
     with mock.patch.object(
         typing, "override", lambda method: method, create=True
     ):  # it came with Python 3.12
@@ -80,7 +80,7 @@ def wasserstein() -> Loss:
 
 
 def milo() -> Loss:
-    """Çoğalan and others (2025). Their constructor asks for a GPU, and reads from the current folder."""
+    """Return the loss of Çoğalan and others (2025). It asks for a GPU, and reads the current folder."""
     import MILO_runner
 
     folder = Path(MILO_runner.__file__).parent
@@ -90,7 +90,7 @@ def milo() -> Loss:
 
 
 def frequency_distribution() -> Loss:
-    """FDL of Ni and others (2024), made affordable on a CPU: with VGG-16 for VGG-19, and a stride of 3."""
+    """Return FDL of Ni and others (2024), made affordable with VGG-16 for VGG-19 and a stride of 3."""
     from torchvision import models
 
     network = models.vgg16(weights="DEFAULT")

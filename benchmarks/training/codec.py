@@ -40,7 +40,7 @@ class Codec(nn.Module):
         self.shares = nn.Parameter(torch.zeros(latents, 1, 1, 3))
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The decoded image, and the bits a pixel."""
+        """Return the decoded image, and the bits a pixel."""
         latent = self.encode(image)
         rounded = latent + (latent.round() - latent).detach()
         coded = latent + torch.rand_like(latent) - 0.5 if torch.is_grad_enabled() else rounded
@@ -54,7 +54,7 @@ class Codec(nn.Module):
         return 0.5 + self.grain(decoded + self.after(decoded))
 
     def probability(self, latent: Tensor) -> Tensor:
-        """Of the unit interval around each value."""
+        """Return the probability of the unit interval around each value."""
         distance, sharpness = latent.abs(), (-10 * (self.scales + self.gain[..., None])).exp()
         parts = zip(sharpness.unbind(-1), (10 * self.shares).softmax(-1).unbind(-1), strict=True)
         inner, outer = 0.5 - distance, -0.5 - distance

@@ -19,7 +19,7 @@ _START_LAMBDA = 0.007
 
 @torch.no_grad()
 def matching_weight(loss: Loss, mse_lambda: float, decoded: Tensor, images: Tensor) -> float:
-    """The weight at which shrinking a codec's errors pays as much as it does under MSE."""
+    """Return the weight at which shrinking a codec's errors pays as much as it does under MSE."""
     smaller = decoded.lerp(images, 0.1)
     gain, mse_gain = (f(decoded, images) - f(smaller, images) for f in (loss, F.mse_loss))
     return float(255**2 * mse_lambda * mse_gain / gain)
@@ -28,7 +28,7 @@ def matching_weight(loss: Loss, mse_lambda: float, decoded: Tensor, images: Tens
 def trained(
     study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: bool = False
 ) -> tuple[Codec, float]:
-    """The codec and its loss's weight. Every loss has the seed's start and crops."""
+    """Return the codec and its loss's weight. Every loss has the seed's start and crops."""
 
     def train(start: Codec, name: list[object], loss: Loss, weight: float, steps: int, seed: int) -> Codec:
         def objective(codec: nn.Module, image: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def trained(
 
 
 def point(study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: bool = False) -> Scores:
-    """The mean bits a pixel of the streams, and the judges' mean scores of what they decode to."""
+    """Return the streams' mean bits per pixel, and the mean scores of the decoded images."""
 
     def measure() -> Scores:
         codec, weight = trained(study, recipe, mse_lambda, seed, grain)
@@ -64,13 +64,13 @@ def point(study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: boo
 
 
 def log_rate(curve: list[Scores], judge: str) -> PchipInterpolator:
-    """The logarithm of the rate that a quality takes. NaN beyond the curve's ends."""
+    """Return the logarithm of the rate as a function of quality. It is NaN beyond the curve's ends."""
     points = sorted((quality(judge, point[judge]), math.log(point["bpp"])) for point in curve)
     return PchipInterpolator(*zip(*points, strict=True), extrapolate=False)
 
 
 def bd_rate(curve: list[Scores], anchor: list[Scores], judge: str) -> float:
-    """Bjøntegaard's mean change of rate at equal quality, over the qualities that both curves reach."""
+    """Return Bjøntegaard's mean change of rate at equal quality, over the qualities that both reach."""
     ours, theirs = log_rate(curve, judge), log_rate(anchor, judge)
     low, high = max(ours.x[0], theirs.x[0]), min(ours.x[-1], theirs.x[-1])
     if low >= high:

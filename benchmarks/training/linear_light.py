@@ -26,7 +26,7 @@ _COLUMNS = {"PSNR": ".2f", "LPIPS": ".3f", "DISTS": ".3f", "HDR-FLIP": ".4f"}
 
 
 def _mu_law(light: Tensor) -> Tensor:
-    """The usual curve of HDR reconstruction, with μ = 5000 and white at 16."""
+    """Return the usual curve of HDR reconstruction, with μ = 5000 and white at 16."""
     return light.sign() * (5000 / 16 * light.abs()).log1p() / np.log(5001)
 
 

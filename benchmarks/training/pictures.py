@@ -11,7 +11,7 @@ _SIDE, _SHOWN = 192, 64
 
 
 def photographs() -> list[Tensor]:
-    """Scikit-image's, which nothing here is trained on."""
+    """Return crops of scikit-image's photographs, which no benchmark trains on."""
     places = [
         (data.chelsea(), 100, 180),
         (data.astronaut(), 300, 80),

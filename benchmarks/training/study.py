@@ -70,7 +70,7 @@ class Trainer:
         seed: int,
         with_drawings: bool = False,
     ) -> nn.Module:
-        """A copy of `start` after Adam on `batch` = (count, side). One seed gives one series of crops."""
+        """Train a copy of `start` with Adam. `batch` is the number and side of crops, which `seed` fixes."""
         model = copy.deepcopy(start).to(self.device, memory_format=torch.channels_last)
         steps = max(round(steps * self.scale), 1)
 
@@ -92,7 +92,7 @@ class Trainer:
         return model
 
     def kept(self, name: Any, compute: Callable[[], Any]) -> Any:
-        """The result of `compute`, from the disk if a run of this name has finished before."""
+        """Return the result of `compute`, from the disk if a run of this name has finished before."""
         digest = hashlib.sha256(json.dumps([self._identity, name], sort_keys=True).encode()).hexdigest()
         path = self.output / "runs" / f"{digest[:20]}.pt"
         if not path.exists():

@@ -24,7 +24,7 @@ class Logistic(NamedTuple):
 
 
 def fit_logistic(scores: np.ndarray, badness: np.ndarray) -> Logistic | None:
-    """The least-squares curve, or `None` if there is none to be found."""
+    """Return the least-squares curve, or `None` if there is none to be found."""
     if len(np.unique(scores)) < len(Logistic._fields):
         return None
     centre, spread = float(scores.mean()), float(scores.std())

@@ -38,18 +38,18 @@ class Database:
 
     @property
     def comparable(self) -> np.ndarray:
-        """A label for each pair, equal for those whose ratings can be compared."""
+        """Return a label for each pair, equal for those whose ratings can be compared."""
         return np.array(self.groups or [""] * len(self.pairs))
 
     @cached_property
     def scenes(self) -> np.ndarray:
-        """A number for each pair, equal for those with one target."""
+        """Return a number for each pair, equal for those with one target."""
         files = {target: os.path.realpath(target) for target in {pair.target for pair in self.pairs}}
         numbers = {file: number for number, file in enumerate(sorted(set(files.values())))}
         return np.array([numbers[files[pair.target]] for pair in self.pairs])
 
     def votes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The places of `a` and of `b`, and the share preferring `b`. Elo ratings predict that share."""
+        """Return the indices of `a` and `b`, and the share that prefers `b` or that Elo ratings predict."""
         if self.are_votes:
             return np.arange(0, len(self.pairs), 2), np.arange(1, len(self.pairs), 2), self.ratings[::2]
         if not self.are_elo:
@@ -77,7 +77,7 @@ def warn_of_unrated(database: Database, files: Iterable[Path]) -> None:
 
 
 def label(cell: str) -> str:
-    """The same however it was capitalized and spaced."""
+    """Return a label that does not depend on letter case or spacing."""
     return " ".join(fold(cell).split())
 
 

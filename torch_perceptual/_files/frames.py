@@ -44,7 +44,7 @@ class Frame(NamedTuple):
     tags: Tags
 
     def coding(self) -> tuple[float, float, float]:
-        """The code of black, and the spans of luma and of chroma."""
+        """Return the code of black, and the spans of luma and of chroma."""
         step, white = 2 ** (self.bits - 8), 2**self.bits - 1
         return (0, white, white) if self.is_full_range else (16 * step, 219 * step, 224 * step)
 
@@ -146,7 +146,7 @@ def to_rgb(frame: Frame, background: Sequence[float]) -> Tensor:
 
 
 def to_luma(frame: Frame, coded_as: Frame, background: Sequence[float]) -> Tensor:
-    """The Y plane over its largest code, in the range and depth of `coded_as`."""
+    """Return the Y plane over its largest code, in the range and depth of `coded_as`."""
     if coded_as.is_rgb:  # it has no Y plane, so the two are treated as images are
         coded_as = coded_as._replace(bits=8, is_full_range=False)
     (black, span, _), (new_black, new_span, _) = frame.coding(), coded_as.coding()

@@ -202,6 +202,6 @@ def _live(listing: Path) -> Database:
 
 
 def _numbered_types(names: list[str]) -> list[str] | None:
-    """The middle number of names like `I01_07_3.png`."""
+    """Return the middle number of names like `I01_07_3.png`."""
     parts = [name.split("_") for name in names]
     return [part[1] for part in parts] if all(len(part) == 3 for part in parts) else None

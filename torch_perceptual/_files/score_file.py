@@ -40,7 +40,7 @@ def _json_line(row: Row) -> str:
 
 
 def identity(prediction: str, target: str) -> Pair:
-    """The same for a pair however its paths are spelled."""
+    """Return a key for a pair that does not depend on how its paths are spelled."""
     return Pair(os.path.abspath(prediction), os.path.abspath(target))
 
 
@@ -55,7 +55,7 @@ class ScoreFile:
         self._written: os.stat_result | None = None
 
     def finished_rows(self) -> list[Row]:
-        """The rows of an earlier run. One that was cut off is left out, to be scored again."""
+        """Return the rows of an earlier run. One that was cut off is left out, to be scored again."""
         text = self.path.read_bytes().decode("utf-8-sig", "surrogateescape") if self.path.exists() else ""
         try:
             rows = self._parse_json(text) if self.is_json else self._parse_csv(text)

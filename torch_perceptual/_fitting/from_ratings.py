@@ -154,7 +154,7 @@ def tune_in_full(
 def _on_votes(
     evidence: Evidence, scores: np.ndarray, database: int, seed: int
 ) -> tuple[Any, dict[str, float]]:
-    """The interval of `two_afc`, and its baselines."""
+    """Return the interval of `two_afc`, and its baselines."""
     a = np.flatnonzero(evidence.databases == database)[::2]
     matched = statistics.matched_shares(scores[a], scores[a + 1], evidence.badness[a])
     return statistics.mean_interval(matched, evidence.scenes[a], 1000, seed), statistics.baselines(

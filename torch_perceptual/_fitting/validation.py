@@ -1,4 +1,4 @@
-"""Move offsets so that a metric ranks pairs as people do, and judge that on scenes left out."""
+"""Move offsets so that a metric ranks pairs as people do, and evaluate that on scenes left out."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class Evidence:
         return Evidence(*(column[chosen] for column in vars(self).values()))
 
     def each_database(self) -> list[list[np.ndarray]]:
-        """The pairs of each of its groups."""
+        """Return the pairs of each group, for each database."""
         return [
             [
                 np.flatnonzero(self.groups == group)
@@ -48,7 +48,7 @@ class Evidence:
         return np.array([np.mean(values or 0.0) for values in defined])
 
     def held_out(self, parts: list[np.ndarray], scores: list[np.ndarray]) -> np.ndarray:
-        """Scores for `agreement`, where each part is judged by a metric that was tuned without it.
+        """Return scores for `agreement`, each part's from a metric that was tuned without it.
 
         Differently tuned metrics have different scales. So what is pooled is each pair's rank among
         all pairs of its group.
@@ -67,7 +67,7 @@ class Evidence:
 
 
 def best_step(evidence: Evidence, offsets: np.ndarray, strength: float, seed: int) -> np.ndarray:
-    """A Gauss-Newton step from `offsets`, where the evidence was measured.
+    """Return a Gauss-Newton step from `offsets`, where the evidence was measured.
 
     It lowers a logistic loss on which of two pairs people found worse, plus `strength · |offsets|²`.
     All databases count equally.
@@ -119,7 +119,7 @@ def _comparisons(evidence: Evidence, groups: list[np.ndarray], seed: int) -> tup
 
 
 def merit(evidence: Evidence, offsets: np.ndarray, strength: float, folds: int, seed: int) -> float:
-    """The mean agreement that this strength reaches on scenes that its step did not see."""
+    """Return the mean agreement that this strength reaches on scenes that its step did not see."""
     parts = evidence.folds(folds, seed)
     steps = [best_step(evidence[~part], offsets, strength, seed) for part in parts]
     return evidence.agreement(

@@ -29,7 +29,7 @@ def _forward_outputs(
     scale: float,
     keeps: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean residual times `scale`, its gradients to the ridges, and its gradient to the prediction."""
+    """Allocate the mean residual times `scale`, and its gradients to the ridges and the prediction."""
     count, new = prediction.shape[0], prediction.new_empty
     return new(count), new(count, len(codes)), new(*prediction.shape) if keeps else new(0)
 
@@ -44,7 +44,7 @@ _forward = fusion.operator(
 
 
 def distortion(reference: Callable[..., Tensor], inputs: Any, tolerance: float, form: Any) -> Tensor:
-    """`reference` of the other arguments, by the fastest means."""
+    """Return what `reference` gives for the other arguments, from a kernel where one applies."""
     (_, target, mask, _), (invariances, _, space) = inputs, form
     codes = [_code(invariance) for invariance in invariances]
     is_default = codes == [INTENSITY, SHIFT]

@@ -76,7 +76,7 @@ def use_reference(reason: str) -> None:
 
 
 def choose(probe: probing.Probe, reference: Callable[..., Tensor], *inputs: Tensor | None) -> str | None:
-    """The backend whose kernel is to run, or `None` for the reference."""
+    """Return the backend whose kernel is to run, or `None` for the reference."""
     tensors = [tensor for tensor in inputs if tensor is not None]
     asked, device = requested(), tensors[0].device
     native = native_backend(device)

@@ -15,7 +15,7 @@ from .fusion import Gradients
 
 
 def _forward_outputs(image: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
-    """The response, and its slope to each channel."""
+    """Allocate the response, and its slope to each channel."""
     return image.new_empty(image.shape[0], 1, *image.shape[2:]), image.new_empty(
         image.shape if options[-1] else 0
     )
@@ -30,7 +30,7 @@ _forward = fusion.operator(
 
 
 def response(reference: Callable[..., Tensor], image: Tensor, **display: Any) -> Tensor:
-    """`reference` of the other arguments, by the fastest means."""
+    """Return what `reference` gives for the other arguments, from a kernel where one applies."""
     has_kernel = wanted_backend(image.device) == "numba" and display["transfer"] != "pq"
     if has_kernel and choose(probe, reference, image):
         batch = _by_kernel(reference, image.reshape(-1, *image.shape[-3:]), **display)

@@ -71,7 +71,7 @@ def fused_on_batch(
     mask: Tensor | None,
     *weights: Any,
 ) -> Tensor:
-    """`fused`, with one leading dimension. Kernels use a single target or mask for every prediction."""
+    """Call `fused` with one leading dimension. A single target or mask serves every prediction."""
     if y.dim() == 4 and x.dim() == 4 and y.shape[0] == x.shape[0] and (mask is None or mask.dim() == 4):
         return fused(reference, forward, backward, y, x, mask, *weights)
     leading = torch.broadcast_tensors(y, x)[0].shape[:-3]
@@ -89,7 +89,7 @@ def fused_on_batch(
 
 
 def fused(reference: Callable[..., Tensor], forward: Any, backward: Any, *inputs: Tensor | None) -> Tensor:
-    """`reference(*inputs)`, by a kernel.
+    """Compute `reference(*inputs)` with a kernel.
 
     `forward(wanted, *inputs)` returns the value and tensors to keep, where `wanted` says which inputs
     need gradients. `backward(wanted, upstream, *inputs, *kept)` returns those gradients. Second
@@ -137,7 +137,7 @@ _apply = super(torch.autograd.Function, _Fused).apply
 
 
 def _is_batched(upstream: Tensor) -> bool:
-    """Whether many backward passes run at once, as in `jacobian(vectorize=True)`. No public call tells."""
+    """Return whether backward passes are batched, as in `jacobian(vectorize=True)`. No public call tells."""
     return is_transformed() or (
         not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(upstream)
     )

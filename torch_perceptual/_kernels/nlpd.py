@@ -23,7 +23,7 @@ Reference = Callable[[Tensor, Tensor, Tensor | None, Weights, Form], Tensor]
 
 
 def _outputs(call: Comparison) -> tuple[Tensor, ...]:
-    """The scores, two tensors that only `backward` reads, the levels' slopes, and the terms.
+    """Allocate the scores, two tensors that only `backward` reads, the levels' slopes, and the terms.
 
     TextureNLPD's unweighted terms are followed by the slopes to its bands' sigmas, and then by those of the
     blocking term to each direction's phases.

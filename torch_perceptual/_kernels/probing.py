@@ -85,7 +85,7 @@ def check_agreement(
     device: torch.device,
     *inputs: tuple[Tensor | None, bool],
 ) -> Tensor:
-    """The kernel's value, if it and the gradients are right. Each input comes with whether it gets one."""
+    """Return the kernel's value if it and its gradients are right. Each input says if it needs one."""
 
     def results(function: Callable[..., Tensor], **place: Any) -> list[Tensor]:
         given = [x if x is None else x.to(**place, copy=True).requires_grad_(wanted) for x, wanted in inputs]

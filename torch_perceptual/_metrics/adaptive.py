@@ -31,7 +31,7 @@ _SCIELAB_TAPS = gaussian_taps(23)
 
 
 def jacobian(space: Space, target: Tensor) -> ImageFunction:
-    """`J`, which takes a small change of the target into the colour space."""
+    """Return `J`, which takes a small change of the target into the colour space."""
     if callable(space):
         return partial(jacobian_times, space, target)
     if space == "srgb":
@@ -87,7 +87,7 @@ def _not_negative(values: Tensor) -> Tensor:
 def distortion(
     y: Tensor, x: Tensor, mask: Tensor | None, ridges: Tensor, *, tolerance: float, form: Any
 ) -> Tensor:
-    """The mean of `D` over each image. This is what the kernels compute too."""
+    """Return the mean of `D` over each image. This is what the kernels compute too."""
     return spatial_mean(patch_residuals(y, x, mask, ridges, *form)[0], mask)[..., 0] / tolerance**2
 
 
@@ -195,7 +195,7 @@ class AdaptiveDistortion(Metric):
         return scores * (self.tolerance / noise_tolerance) ** 2 if self.learnable else scores
 
     def _parts(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """`D`, then what each direction took from it."""
+        """Return the map `D`, and then the map of the error that each direction absorbed."""
         noise_tolerance, ridges = self._tolerance_terms(target)
         parts = patch_residuals(as_rgb(prediction), as_rgb(target), None, ridges, *self._form())
         return torch.cat(parts, -3) / noise_tolerance**2
@@ -204,12 +204,12 @@ class AdaptiveDistortion(Metric):
         return self.invariances, self.patch_size, self.space
 
     def _tolerances(self, like: Tensor) -> Tensor:
-        """`T_0`, then that of each invariance."""
+        """Return the tolerance `T_0`, and then the tolerance of each invariance."""
         start = self._constant((self.tolerance, *(each.tolerance for each in self.invariances)), like)
         return learned.positive(start, self.tolerance_offsets) if self.learnable else start
 
     def _tolerance_terms(self, like: Tensor) -> tuple[Any, Tensor]:
-        """`T_0`, and `(T_0 / T_k)²` for each direction."""
+        """Return `T_0`, and `(T_0 / T_k)²` for each direction."""
         if not self.learnable:
             ridges: tuple[float, ...] = ()
             for invariance in self.invariances:

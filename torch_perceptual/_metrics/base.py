@@ -151,15 +151,15 @@ class Metric(EarlierMetrics, nn.Module):
     # What a metric defines.
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """For subclasses: the error at each pixel, `(*, H, W)`."""
+        """Return the error at each pixel, of shape `(*, H, W)`. Every subclass defines this."""
         raise NotImplementedError(f"{type(self).__name__} must define error_map(prediction, target)")
 
     def score_images(self, prediction: Tensor, target: Tensor, mask: Tensor | None) -> Tensor:
-        """For subclasses: the scores `(*)`. By default the mean of `error_map` under the mask."""
+        """Return the scores `(*)`: the mean of `error_map` under the mask, unless a subclass overrides it."""
         return spatial_mean(self.error_map(prediction, target).unsqueeze(-3), mask)[..., 0]
 
     def check_channels(self, image: Tensor) -> None:
-        """For subclasses: raise a `ValueError` for a wrong number of channels. By default 1 and 3 pass."""
+        """Raise a `ValueError` unless there are 1 or 3 channels. A subclass may allow other numbers."""
         if image.shape[-3] != 1 and image.shape[-3] != 3:
             advice = "Permute an H×W×C image with image.movedim(-1, -3)"
             if mistakes.has_channels_before_time(image):
@@ -182,7 +182,7 @@ class Metric(EarlierMetrics, nn.Module):
         self._constants = {}
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
-        """The options with which a frozen metric scores as this one does now."""
+        """Return the options with which a frozen metric scores as this one does now."""
         return {}
 
     def _likely_mistakes(self, prediction: Tensor, target: Tensor) -> list[str]:
@@ -222,7 +222,7 @@ class Metric(EarlierMetrics, nn.Module):
         return {name: getattr(self, name) for name in (*self.option_names, "reduction", "data_range")}
 
     def _rebuilt(self, **options: Any) -> "Metric":
-        """A new metric that starts from this one's present weights, with some options changed."""
+        """Return a new metric that starts from this one's present weights, with some options changed."""
         learned = (
             copy.deepcopy(self).cpu()._learned_options(torch.empty(0, dtype=torch.float64, device="cpu"))
         )

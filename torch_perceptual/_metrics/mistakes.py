@@ -122,12 +122,12 @@ def of_range(
 
 
 def _has_highlights(values: Tensor, low: float) -> bool:
-    """Whether most values are dark and a few far above white. Images on 0..255 hold whole numbers."""
+    """Return whether most values are dark and a few far above white, and are no 8-bit codes."""
     return low > -_SLACK and float(values.median()) <= 1 and bool((values.frac() != 0).any())
 
 
 def _is_in_upper_half_of(narrow: Tensor, wide: Tensor, start: float = 0) -> bool:
-    """Whether `narrow` is about `(wide + 1) / 2`, where the values of `wide` begin at `start`."""
+    """Return whether `narrow` is about `(wide + 1) / 2`, where the values of `wide` begin at `start`."""
     if (
         len(wide) < 16
         or float(narrow.min()) < (start + 1) / 2 - 0.1
@@ -142,7 +142,7 @@ def _extremes(image: Tensor, counted: Tensor) -> tuple[float, float]:
 
 
 def _scale_between(y: Tensor, x: Tensor) -> float | None:
-    """The factor between two images that are on different ranges. An untrained network's output is not."""
+    """Return the factor between images on different ranges, but none for an untrained network's output."""
     if len(x) < 2 or not float(x.mean()) > 0:
         return None
     ratio, brightest = float(y.mean()) / float(x.mean()), float(y.max())

@@ -33,6 +33,6 @@ class PSNR(Metric):
         return -10 * spatial_mean(self.error_map(prediction, target).unsqueeze(-3), mask)[..., 0].log10()
 
     def error_map(self, prediction: Tensor, target: Tensor) -> Tensor:
-        """The squared error, since no map of errors averages to a PSNR."""
+        """Return the squared error, since no map of errors averages to a PSNR."""
         error = prediction - target
         return (mix(STUDIO_LUMA, as_rgb(error)) if self.color == "y" else error).square().mean(-3)

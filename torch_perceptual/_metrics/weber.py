@@ -18,7 +18,7 @@ _SMALLEST_FLOOR = 1e-6
 
 
 def measure_difference(y: Tensor, x: Tensor, exponent: Any, offset: float, floor: float) -> Tensor:
-    """`P(y + offset) - P(x + offset)`, where `P' = u ** -exponent`. Below `floor`, P follows its tangent."""
+    """Return `P(y + offset) - P(x + offset)`, where `P' = u ** -exponent`. Below `floor`, P is linear."""
     if isinstance(exponent, Tensor):
         exponent = exponent.reshape(-1, 1, 1)
     y_above, x_above = y.clamp(min=floor - offset), x.clamp(min=floor - offset)

@@ -57,7 +57,7 @@ def _encode(value: Any) -> dict[str, Any]:
 
 
 def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    """The metric's class name, options and state."""
+    """Return the metric's class name, options and state."""
     try:
         document = json.loads(Path(path).read_bytes(), object_hook=_decode_tensor)
     except (ValueError, RecursionError) as error:

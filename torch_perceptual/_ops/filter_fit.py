@@ -42,7 +42,7 @@ def fit_filters(pairs: Iterable[tuple[Tensor, Tensor]], count: int, size: int) -
 
 
 def _moments(prediction: Tensor, target: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The means of `φ φᵀ` and `(y - x) φᵀ`, away from the border, over one pair `(3, H, W)`."""
+    """Return the means of `φ φᵀ` and `(y - x) φᵀ`, away from the border, over one pair `(3, H, W)`."""
     margin, (height, width) = size // 2, target.shape[-2:]
     errors = (prediction - target)[:, margin : height - margin, margin : width - margin]
     products = []

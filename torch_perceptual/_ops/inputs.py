@@ -125,7 +125,7 @@ def to_unit_range(image: Tensor, data_range: DataRange, dtype: torch.dtype) -> T
 
 
 def checked_mask(mask: object, leading: tuple[int, ...], image: Tensor) -> Tensor:
-    """The mask as weights `(*, 1, H, W)`. Invalid ones become NaN, since raising would need a sync."""
+    """Return the mask as weights `(*, 1, H, W)`. Invalid ones become NaN, since raising would need a sync."""
     if not isinstance(mask, Tensor) or mask.is_complex():
         given = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
         raise TypeError(f"mask must be a torch.Tensor of booleans or weights; got {given}")

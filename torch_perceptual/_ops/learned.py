@@ -11,7 +11,7 @@ def offsets(*shape: int) -> nn.Parameter:
 
 
 def positive(start: Tensor, offset: Tensor) -> Tensor:
-    """`start * exp(offset)` for small offsets; large ones neither overflow nor lose their gradient."""
+    """Return about `start * exp(offset)`, in a form that neither overflows nor loses its gradient."""
     bounded = offset.detach().clamp(-LARGEST_OFFSET, LARGEST_OFFSET) + (offset - offset.detach())
     return start * bounded.asinh().exp()
 

@@ -16,7 +16,7 @@ _CAN_ASK_ABOUT_EXPORT = torch.__version__ >= (2, 12)  # type: ignore[operator]
 
 
 def is_transformed() -> bool:
-    """Whether `torch.func` or an exporter needs to see plain operations."""
+    """Return whether `torch.func` or an exporter needs to see plain operations."""
     return (
         torch._C._are_functorch_transforms_active()  # there is no public way to ask
         or (torch.compiler.is_exporting() if _CAN_ASK_ABOUT_EXPORT else torch.compiler._is_exporting_flag)
@@ -32,12 +32,12 @@ def needs_gradient(*values: object) -> bool:
 
 
 def is_capturing(like: Tensor) -> bool:
-    """Whether a CUDA graph is being recorded, which forbids all traffic with the host."""
+    """Return whether a CUDA graph is being recorded, which forbids all traffic with the host."""
     return like.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def is_readable(tensor: Tensor) -> bool:
-    """Whether Python may look at the values, unlike those of traced, captured, `meta` and fake tensors."""
+    """Return whether Python may read the values. It may not for traced, captured, `meta` or fake tensors."""
     if torch.compiler.is_compiling() or is_transformed():
         return False
     if tensor.is_meta or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE):
@@ -53,7 +53,7 @@ def unobserved() -> Iterator[None]:
 
 
 def plain(value: T) -> T:
-    """A tensor without a subclass that only carries metadata, as MONAI's and torchvision's do."""
+    """Strip a tensor of a subclass that only carries metadata, as MONAI's and torchvision's do."""
     kind: Any = type(value)
     if kind is Tensor or kind is torch.nn.Parameter or not isinstance(value, Tensor):
         return value

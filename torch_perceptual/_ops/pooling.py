@@ -6,12 +6,12 @@ _PIXELS = (-2, -1)
 
 
 def divide_or_zero(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """The quotient, for a numerator that is zero wherever the denominator is."""
+    """Return the quotient, for a numerator that is zero wherever the denominator is."""
     return numerator / denominator.masked_fill(denominator == 0, 1)
 
 
 def root(square: Tensor, degree: float = 2) -> Tensor:
-    """`square ** (1 / degree)`, with gradient 0 instead of infinity at 0. A NaN stays a NaN."""
+    """Return `square ** (1 / degree)`, with gradient 0 instead of infinity at 0. A NaN stays a NaN."""
     zero = square <= 0
     safe = square.masked_fill(zero, 1)
     return (safe.sqrt() if degree == 2 else safe ** (1 / degree)).masked_fill(zero, 0)

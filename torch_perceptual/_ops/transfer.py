@@ -50,7 +50,7 @@ def hlg_to_light(signal: Tensor) -> Tensor:
 
 
 def luminance_to_response(luminance: Tensor) -> Tensor:
-    """The photoreceptors' power law of Laparra and others (2017), from cd/m²."""
+    """Apply the photoreceptors' power law of Laparra and others (2017) to luminance in cd/m²."""
     above = luminance.clamp(min=DARKEST)
     return power(above, RESPONSE) + RESPONSE * DARKEST ** (RESPONSE - 1) * (luminance - above)
 

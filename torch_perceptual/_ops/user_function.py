@@ -26,7 +26,7 @@ def apply_to_batch(
 
 
 def jacobian_times(function: Callable[[Tensor], Tensor], point: Tensor, change: Tensor) -> Tensor:
-    """The derivative of an image function at `point` along `change`."""
+    """Return the derivative of an image function at `point` along `change`."""
 
     def product(x: Tensor, v: Tensor) -> Tensor:
         if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():

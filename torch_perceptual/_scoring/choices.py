@@ -89,7 +89,7 @@ def _plain(data_range: Any) -> Any:
 
 
 def parse_metric(text: str) -> Metric:
-    """`nlpd`, `nlpd:color=ycbcr,levels=5`, `weber:exponent=[1,0.5,1]` or `weights.json`."""
+    """Read a metric such as `nlpd:color=ycbcr,levels=5`, `weber:exponent=[1,0.5,1]` or `weights.json`."""
     if text.lower().endswith(".json"):
         if not os.path.isfile(text):
             raise ValueError(f"{text}: no such file")

@@ -51,7 +51,7 @@ def number(name: str, value: object, *, above: float = -math.inf, at_least: floa
 
 
 def is_list(value: object) -> bool:
-    """Whether it is a sequence other than text, such as the lists of OmegaConf."""
+    """Return whether it is a sequence other than text, such as the lists of OmegaConf."""
     return isinstance(value, (list, tuple)) or (
         isinstance(value, Sequence) and not isinstance(value, (str, bytes))
     )

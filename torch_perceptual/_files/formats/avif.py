@@ -66,7 +66,7 @@ def _properties(meta: dict[bytes, bytes]) -> tuple[list[tuple[bytes, bytes]], li
 
 
 def _aperture(samples: np.ndarray, *fractions: int) -> np.ndarray:
-    """The size, and the offset of the centre."""
+    """Return the size, and the offset of the centre."""
     width, height, across, down = (a / b for a, b in zip(fractions[::2], fractions[1::2], strict=True))
     top, left = round(down + (samples.shape[0] - height) / 2), round(across + (samples.shape[1] - width) / 2)
     return samples[max(top, 0) : top + round(height), max(left, 0) : left + round(width)]

@@ -114,7 +114,7 @@ def _depth(bits: _Bits) -> int:
 
 
 def _alpha(bits: _Bits, extra_channels: int) -> bool:
-    """Whether it is premultiplied."""
+    """Return whether the alpha channel is premultiplied."""
     is_default = bits()
     if extra_channels > 1 or not (is_default or bits.enum() == 0):
         raise ValueError("it has channels other than grey or RGB, and alpha")

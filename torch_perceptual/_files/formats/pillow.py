@@ -41,7 +41,7 @@ def decode(path: Path, max_pixels: int, formats: tuple[str, ...] = _FORMATS) -> 
 
 
 def exif_of(info: dict[Any, Any]) -> dict[int, Any]:
-    """The tags that matter here, from Pillow's `info`. Damaged ones count as absent."""
+    """Return the tags that matter here, from Pillow's `info`. Damaged ones count as absent."""
     holder, tags = Image.Image(), dict[int, Any]()
     holder.info = info
     with suppress(Exception):  # the parser raises errors of many kinds

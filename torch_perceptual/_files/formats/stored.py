@@ -33,7 +33,7 @@ def check_size(width: int, height: int, max_pixels: int) -> None:
 
 
 def boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """The types and bodies of ISO boxes, of which AVIF, JPEG 2000 and JPEG XL files are made."""
+    """Return the types and bodies of ISO boxes, of which AVIF, JPEG 2000 and JPEG XL files are made."""
     start = 0
     while start + 8 <= len(content):
         (size, kind), header = struct.unpack_from(">I4s", content, start), 8

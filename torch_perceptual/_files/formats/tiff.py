@@ -47,7 +47,7 @@ def decode(path: Path, max_pixels: int) -> Stored:
 
 
 def _main_page(tiff: tifffile.TiffFile) -> tuple[Any, bool]:
-    """The first that is no thumbnail or mask, and whether there is another."""
+    """Return the first page that is no thumbnail or mask, and whether there is another."""
     if not len(tiff.pages):
         raise ValueError("the file is truncated or holds no image")
     full = (page for page in (p.aspage() for p in tiff.pages) if not (page.is_reduced or page.is_mask))
@@ -67,7 +67,7 @@ def _needs_libtiff(page: Any) -> bool:
 
 
 def _bands(page: Any, kind: str) -> tuple[int, list[int]]:
-    """The number of colour bands, and the place of alpha, if any."""
+    """Return the number of colour bands, and the place of alpha, if any."""
     count, extras = page.samplesperpixel, page.extrasamples
     colours = _COLOURS.get(kind, 0) if kind != "YCBCR" or page.compression == COMPRESSION.JPEG else 0
     alpha = [count - len(extras) + i for i, extra in enumerate(extras) if extra != EXTRASAMPLE.UNSPECIFIED][

@@ -165,7 +165,7 @@ def _inverse_root(value: f32, degree: int) -> f32:
 
 @jit
 def _slopes(image: Array, i: int, decoding: Array, compression: Array, light: Array) -> None:
-    """The derivatives of the sRGB curve and of CIELAB's cube root, on row `i`."""
+    """Compute the derivatives of the sRGB curve and of CIELAB's cube root, on row `i`."""
     for c in range(3):
         values, slopes, out = image[c, i], decoding[c], light[c]
         for j in range(len(out)):
@@ -226,7 +226,7 @@ def _clear(values: Array) -> None:
 
 @jit
 def _multiply(vectors: Array, weight: Array, out: Array, margin: int) -> None:
-    """The lower triangle of their weighted dot products, row by row, and then the weight itself."""
+    """Compute the lower triangle of the vectors' weighted dot products, and then the weight itself."""
     width, entry = vectors.shape[2], 0
     for k in range(len(vectors)):
         for other in range(k + 1):

@@ -38,7 +38,7 @@ def copy_rows(plane: Array, size: tuple[int, int], first: int, count: int, out: 
 def _multiply(
     left: Array, left_stride: int, right: Array, stride: int, out: Array, out_stride: int, adds: bool
 ) -> None:
-    """A product of two 16×16 matrices, four rows at a time, which stay in registers."""
+    """Multiply two 16×16 matrices, four rows at a time so that they stay in registers."""
     for i in range(0, BLOCK, 4):
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = lanes.repeated(0)
         for k in range(BLOCK):
@@ -117,7 +117,7 @@ def _block_share(shares: Array, stride: int) -> f32:
 
 @jit
 def _waves(spectrum: Array, at: int) -> tuple[Any, ...]:
-    """The real and imaginary parts of a row's two sets of waves."""
+    """Return the real and imaginary parts of a row's two sets of waves."""
     cc, cs = load(spectrum, at), load(spectrum, at + HOP)
     sc, ss = load(spectrum, at + _FREQUENCIES), load(spectrum, at + _FREQUENCIES + HOP)
     return cc - ss, cs + sc, cc + ss, cs - sc
@@ -125,7 +125,7 @@ def _waves(spectrum: Array, at: int) -> tuple[Any, ...]:
 
 @jit
 def _compare_spectra(spectra: Array, sigma: f32, power: int, share: f32, keeps: bool) -> tuple[f32, f32]:
-    """The RMS of `d` to the `power`, and its slope to sigma. The first spectrum becomes its gradient."""
+    """Return RMS(d)^power and its slope to sigma, and overwrite the first spectrum with its gradient."""
     a_y, a_x, sums = 2 * _AREA, 2 * _AREA + _FREQUENCIES, lanes.repeated(0)
     for side in range(2):
         for at in range(0, _FREQUENCIES, BLOCK):

@@ -39,7 +39,7 @@ _turn = threading.Lock()
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """An entry point, kept on disk beside the package or else in the user's cache folder."""
+    """Compile an entry point, and cache it beside the package or else in the user's cache folder."""
     function.__qualname__ += f"_{_digest()}"
     ready: list[Any] = []
 
@@ -72,7 +72,7 @@ def _prepared(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
 
 @cache
 def _digest() -> str:
-    """Of all that the code depends on. Numba notices only changes to the function's own file.
+    """Hash all files that the code depends on. Numba notices only changes to a function's own file.
 
     Machines that share a folder then write to different files, so none can be handed another's code.
     """
@@ -108,7 +108,7 @@ event.register("numba:compile", _Announcer())
 
 
 def array(tensor: Tensor | None, *shape: int) -> Array:
-    """A view, or an empty array for `None`: one type for both means one compilation."""
+    """Return a view, or an empty array for `None`, so that both cases share one compilation."""
     return np.empty((0,) * len(shape), np.float32) if tensor is None else tensor.numpy().reshape(shape)
 
 

@@ -13,7 +13,7 @@ _BITS_OF_ROOT_HALF = 0x3F3504F3
 
 @jit
 def _log_parts(value: f32) -> tuple[f32, f32, f32]:
-    """The binary exponent, and two factors of the fraction's natural logarithm."""
+    """Return the binary exponent, and two factors of the fraction's natural logarithm."""
     bits = f32(value).view(np.int32)
     exponent = np.int32(bits - _BITS_OF_ROOT_HALF) >> 23
     fraction = np.int32(bits - (exponent << 23)).view(f32)  # between √½ and √2

@@ -57,7 +57,7 @@ def store(_: Any, array: Any, at: Any, value: Any) -> Any:
 
 @intrinsic
 def repeated(_: Any, value: Any) -> Any:
-    """A number in every lane. Lanes stay as they are."""
+    """Return a number in every lane. Lanes stay as they are."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if value == _lanes:

@@ -82,7 +82,7 @@ def _run(work: threads.Work, phases: Phases, pyramids: tuple[int, ...], scratch:
 
 @lru_cache(maxsize=64)
 def plan(count: int, planes: int, height: int, width: int, levels: int) -> tuple[Array, Phases]:
-    """Each level's height, width, start and number of parts; and the tasks, in phases that must take turns.
+    """Return each level's height, width, start and number of parts, and the tasks in their phases.
 
     A task is a range of images, a range of levels and a part. Large levels are cut into parts, and all
     smaller ones of an image go to one thread.
@@ -184,7 +184,7 @@ def _compare(
 
 @jit
 def _place(layout: Array, level: int, part: int) -> Any:
-    """A level's size and start; where it and the next lie among the coarse levels; and a part's rows."""
+    """Return a level's size and start, its and the next one's place in the coarse levels, and its rows."""
     height, width, start, parts = layout[level, 0], layout[level, 1], layout[level, 2], layout[level, 3]
     finest, end, stop = layout[1, 2], layout[level + 1, 2], layout[min(level + 2, len(layout) - 1), 2]
     rows = height * part // parts, height * (part + 1) // parts
@@ -211,7 +211,7 @@ def _rows_a_run(width: int) -> int:
 
 @jit
 def _share_equally(share: Array, size: tuple[int, int]) -> None:
-    """The shares of one run without a mask. A mask overwrites them, but not the zeros between the rows."""
+    """Set one run's shares as without a mask. A mask overwrites them, but not the zeros between rows."""
     height, width = size
     for i in range(min(_rows_a_run(width), height)):
         row = share[i * (width + 2) :]
@@ -299,7 +299,7 @@ def _list_taps(weights: Array, taps: Array) -> tuple[int, int]:
 def _neighbour_sum(
     block: Array, at: int, stride: int, taps: Array, count: int, transposed: bool, out: Array, width: int
 ) -> None:
-    """The weighted sum of magnitudes, or its transpose on signed values, five taps to a pass."""
+    """Compute the weighted sum of magnitudes, or its transpose on signed values, five taps at a time."""
     down, across = (-stride, -1) if transposed else (stride, 1)
     for first in range(0, max(count, 1), 5):
         t = taps[3 * first :]

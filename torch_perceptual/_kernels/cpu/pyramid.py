@@ -36,7 +36,7 @@ _DOWN, _UP = _tables()
 
 @jit
 def _in_model(index: int, size: int) -> tuple[int, int]:
-    """The size and the sample of a short axis whose taps are the same."""
+    """Return the size and the sample of a short axis whose taps are the same."""
     model = min(size, _MODEL + size % 2)
     return model, index if index < 4 else max(index - size + model, 4 + index % 2)
 
@@ -71,7 +71,7 @@ def _row_down(
 
 @jit
 def _widen(direction: int, padded: Array, width: int, out: Array) -> None:
-    """A coarse row that starts at `padded[1]`, at the fine width."""
+    """Expand a coarse row, which starts at `padded[1]`, to the fine width."""
     half = (width + 1) // 2
     padded[0] = padded[half + 1] = 0
     side, centre, between = (

@@ -71,7 +71,7 @@ class _Team:
 
 @cache
 def _openmp() -> Any:
-    """The entry points that the runtimes of GNU, LLVM and Intel share, from the one that torch has loaded."""
+    """Find the entry points of the OpenMP runtime that torch has loaded: GNU's, LLVM's or Intel's."""
     with suppress(OSError, AttributeError, StopIteration):
         library = ctypes.CDLL(str(next(Path(torch.__file__).with_name("lib").glob("libtorch_cpu.*"))))
         start, end = library.GOMP_parallel_start, library.GOMP_parallel_end

@@ -87,7 +87,7 @@ def _differences(
     of_exponent: Array,
     length: int,
 ) -> None:
-    """`P(y) - P(x)` and its two derivatives. With `t = (1 - exponent) log(y / x)`, series serve near 0."""
+    """Compute `P(y) - P(x)` and its two derivatives, by series where `(1 - exponent) log(y / x)` is small."""
     (offset, floor), power = law, f32(1) - exponent
     knee, log_floor = floor - offset, log(floor)
     tangent = exp(-exponent * log_floor)

@@ -174,7 +174,7 @@ def _multiply(
     h: tl.int32,
     w: tl.int32,
 ) -> None:
-    """The lower triangle of the three vectors' weighted dot products, and then the weight itself."""
+    """Compute the lower triangle of the three vectors' weighted dot products, and then the weight itself."""
     image, i, j = locate(h, w)
     images = prediction + offset(3 * image, h * w), target + offset(image % targets * 3, h * w)
     a, b, e, decoding, compression = _vectors(images[0], images[1], i, j, h, w)
@@ -214,7 +214,7 @@ def _solve(
     h: tl.int32,
     w: tl.int32,
 ) -> None:
-    """A tile's distortion and its gradients to the ridges, and each vector's pull on the error."""
+    """Compute a tile's distortion, its gradients to the ridges, and each vector's pull on the error."""
     image, i, j = locate(h, w)
     patch = _line_sums(columns + offset(7 * image, h * w), 7, reach, 0, i, j, h, w)
     area = tl.where(patch[6] == 0, 1.0, patch[6])

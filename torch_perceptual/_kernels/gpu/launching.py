@@ -25,7 +25,7 @@ _shortcuts: dict[tuple[int, int], Any] = {}  # by kernel and device
 
 
 def kernel(function: Any) -> Any:
-    """An entry point. It is compiled once for all sizes and addresses, so the probe covers every call."""
+    """Compile an entry point once for all sizes and addresses, so that the probe covers every call."""
     return triton.jit(function, do_not_specialize=list(inspect.signature(function).parameters))
 
 
@@ -72,7 +72,7 @@ def tiles(height: int, width: int) -> int:
 
 
 def or_unused(tensor: Tensor | None, other: Tensor) -> tuple[Tensor, int]:
-    """A pointer and the number of images behind it. Kernels never follow one with none."""
+    """Return a pointer and the number of images behind it. Kernels never follow one with none."""
     return (other, 0) if tensor is None or not tensor.numel() else (tensor, tensor.shape[0])
 
 
@@ -83,7 +83,7 @@ def tile_count(h: tl.tensor, w: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def place(tile: tl.tensor, w: tl.tensor) -> tl.tuple:
-    """The rows and columns of a tile's samples."""
+    """Return the rows and columns of a tile's samples."""
     across, lane = (w + COLUMNS - 1) // COLUMNS, tl.arange(0, LANES)
     return tile // across * ROWS + lane // COLUMNS, tile % across * COLUMNS + lane % COLUMNS
 
@@ -134,7 +134,7 @@ def share_at(
 
 @triton.jit
 def total(values: tl.tensor, count: tl.tensor, stride: tl.tensor) -> tl.tensor:
-    """The sum of `count` values, always in the same order."""
+    """Return the sum of `count` values, always in the same order."""
     sums = tl.full((LANES,), 0, tl.float32)
     for start in range(0, count, LANES):
         index = start + tl.arange(0, LANES)

@@ -97,7 +97,7 @@ def _compare(
     samples: tl.int32,
     tiles: tl.int32,
 ) -> None:
-    """A tile's sum of `share · d²`, with its derivatives to the band, to `A(band)` and to the weights."""
+    """Compute a tile's sum of `share · d²`, and its derivatives to the band, `A(band)` and the weights."""
     plane, i, j, level, h, w, start = locate_in_levels(height, width, tiles, 1)
     image, at = plane // planes, offset(plane, samples) + start
     band_y, band_x = (
@@ -170,7 +170,7 @@ def _pool(
     w: tl.int32,
     tiles: tl.int32,
 ) -> None:
-    """An image's score and its slopes to the mean squares, or one more term's. A lane is a level."""
+    """Compute an image's score and its slopes to the mean squares, or one more term's. A lane is a level."""
     image, term, lane = tl.program_id(0) // terms, tl.program_id(0) % terms, tl.arange(0, _LEVELS)
     is_level, first = lane < levels, sums + offset(image, planes).to(tl.int64) * tiles * terms
     chroma = tl.load(chroma_weights + lane, is_level, other=0.0)

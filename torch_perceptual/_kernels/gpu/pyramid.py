@@ -40,7 +40,7 @@ def layout(height: int, width: int, levels: int) -> Layout:
 
 
 def analyse(prediction: Tensor, target: Tensor, planes: int, levels: int, color: str) -> Tensor:
-    """The bands of all planes, with the targets' after the predictions'."""
+    """Compute the bands of all planes, with the targets' after the predictions'."""
     (count, _, height, width), images = prediction.shape, prediction.shape[0] + target.shape[0]
     (sizes, starts, counts), all_planes = layout(height, width, levels), images * planes
     gaussian, bands = (
@@ -80,7 +80,7 @@ def synthesize(gradient: Tensor, upstream: Tensor, of_bands: Tensor, levels: int
 
 @triton.jit
 def locate_in_levels(h: tl.tensor, w: tl.tensor, count: tl.tensor, step: tl.constexpr) -> tl.tuple:
-    """As `locate`, for `count` tiles a plane over all levels, with one lane for `step` × `step` samples.
+    """Work as `locate`, for `count` tiles a plane over all levels, with a lane for `step`² samples.
 
     Also gives the level, its size and its start.
     """
@@ -101,7 +101,7 @@ def _dot3(weights: tl.tuple, a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.ten
 
 @triton.jit
 def _reduce_taps(m: tl.tensor, size: tl.tensor) -> tl.tuple:
-    """The five fine samples under a coarse one, mirrored at the border, and their weights."""
+    """Return the five fine samples under a coarse one, mirrored at the border, and their weights."""
     first, last = tl.minimum(2 * m, size - 1), size - 1
     before = tl.minimum(tl.maximum(first - 2, 1 - first), last), tl.maximum(first - 1, 0)
     after = tl.minimum(first + 1, last), tl.maximum(tl.minimum(first + 2, 2 * size - 3 - first), 0)
@@ -200,7 +200,7 @@ def _minus_up(
     is_residual: tl.tensor,
     of_expand: tl.constexpr,
 ) -> tl.tuple:
-    """A band, or the gradient to a level, at those four samples."""
+    """Return a band, or the gradient to a level, at those four samples."""
     a, b = sample(fine, 2 * i, 2 * j, h, w), sample(fine, 2 * i, 2 * j + 1, h, w)
     c, d = sample(fine, 2 * i + 1, 2 * j, h, w), sample(fine, 2 * i + 1, 2 * j + 1, h, w)
     if not is_residual:
@@ -221,7 +221,7 @@ def _mix(
     w: tl.int32,
     samples: tl.int32,
 ) -> None:
-    """The finest level: a channel as it is, or the luma, or all of Y, Cb and Cr."""
+    """Return the finest level: a channel as it is, or the luma, or all of Y, Cb and Cr."""
     unit, i, j = locate(h, w)
     length = tl.where(color > 0, 3, 1) * h * w
     if unit < count:  # noqa: SIM108  (Triton would compute both)
@@ -278,7 +278,7 @@ def _adjoint_step(
     samples: tl.int32,
     is_deepest: tl.int32,
 ) -> None:
-    """`u` of a level, from that of the next. It lies where the next level does."""
+    """Compute `u` of a level from that of the next, and store it in the next level's place."""
     h, w = (height + 1) // 2, (width + 1) // 2
     plane, i, j = locate(h, w)
     fine = offset(plane, samples) + start
@@ -306,7 +306,7 @@ def _adjoint_end(
     samples: tl.int32,
     is_residual: tl.int32,
 ) -> None:
-    """The gradient to the image. One program takes all the planes that were mixed from its channels."""
+    """Write the gradient to the image. One program takes all the planes mixed from its channels."""
     unit, i, j = locate((h + 1) // 2, (w + 1) // 2)
     at, scale = (
         offset(unit, tl.where(color > 1, 3, 1).to(tl.int64) * samples),

@@ -146,7 +146,7 @@ def _compare(
     w: tl.int32,
     samples: tl.int32,
 ) -> None:
-    """The blocks' sum of `share · RMS(d)^power`, its slope to sigma, and its gradient to the band."""
+    """Compute the blocks' sum of `share · RMS(d)^power`, and its derivatives to sigma and the band."""
     image, group = tl.program_id(0) // groups, tl.program_id(0) % groups
     level, start = group * 0, group * 0
     while group >= _group_count(h, w):
