@@ -1,4 +1,4 @@
-"""Which backend runs a call."""
+"""Choose the backend that runs a call."""
 
 import math
 import os

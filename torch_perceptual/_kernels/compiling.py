@@ -1,4 +1,4 @@
-"""Lets `torch.compile` probe a kernel while it traces. Apart, since the decorator takes a second to load."""
+"""Let `torch.compile` probe a kernel while it traces. This is a separate file because it is slow to load."""
 
 from typing import Any
 

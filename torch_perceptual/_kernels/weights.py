@@ -1,4 +1,4 @@
-"""`_ops/learned.py` in one launch each way. On a GPU its few numbers would take more than the images do."""
+"""Compute `_ops/learned.py` in one launch each way. Its many small launches would dominate on a GPU."""
 
 from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 

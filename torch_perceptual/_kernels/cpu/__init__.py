@@ -1,1 +1,1 @@
-"""The CPU kernels, by Numba. One file a kernel; `compiling`, `threads` and `lanes` serve them all."""
+"""The CPU kernels, in Numba. Each has its own file, and all use `compiling`, `threads` and `lanes`."""

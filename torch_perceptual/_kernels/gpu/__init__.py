@@ -1,1 +1,1 @@
-"""The GPU kernels, by Triton. One file a kernel; `launching` serves them all."""
+"""The GPU kernels, in Triton. Each has its own file, and all use `launching`."""
