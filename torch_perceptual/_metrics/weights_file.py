@@ -49,8 +49,9 @@ def _encode(value: Any) -> dict[str, Any]:
     if isinstance(value, torch.Tensor):
         return {"tensor": value.tolist()}
     if type(value) not in _SAVED.values():
+        shown = type(value).__name__ if isinstance(value, torch.nn.Module) else repr(value)
         raise ValueError(
-            f"it holds a function of your own ({value!r}), and the file holds no code. "
+            f"it holds a function of your own ({shown}), and the file holds no code. "
             "Save its state_dict() instead, and build the metric again where you load that."
         )
     return {"invariance": type(value).__name__.lstrip("_"), **dataclasses.asdict(value)}

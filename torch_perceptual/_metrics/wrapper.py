@@ -57,7 +57,8 @@ class Wrapper(Metric):
 
     def _wrapped_map(self, prediction: Tensor, target: Tensor) -> Tensor:
         if not isinstance(self.loss, Metric):
-            raise TypeError(f"a map needs one of our metrics as the loss; got {self.loss!r}")
+            name = getattr(self.loss, "__name__", type(self.loss).__name__)
+            raise TypeError(f"a map needs one of our metrics as the loss; got {name}")
         return self.loss.error_map(prediction, target)
 
     def _likely_mistakes(self, prediction: Tensor, target: Tensor) -> list[str]:
