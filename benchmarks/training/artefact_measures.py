@@ -6,6 +6,7 @@ an upsampling network can make, they do. Blockiness and mesh measure that.
 
 from collections.abc import Callable
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -36,16 +37,18 @@ def blockiness(images: Tensor, period: int) -> float:
 def mesh(images: Tensor, truth: Tensor, period: int) -> float:
     """Return the RMS of what repeats in the flatter half of the tiles, in 8-bit steps.
 
-    It is the root of the mean product of two cells of a tile. Only cells in different rows and columns are
-    paired, because a true horizontal or vertical line repeats along itself. Photographs have about 0, and
-    the result can be negative.
+    It is the root of the mean product of two cells of a tile. Only cells that are at least two rows and two
+    columns apart are paired, because true detail is correlated with its neighbourhood and along straight
+    lines. Photographs have about 0, and the result can be negative.
     """
     side = 32 if 32 % period == 0 else _TILE
     tiles, true = (F.unfold(_detail(each), side, stride=side).mT.flatten(0, 1) for each in (images, truth))
     repeats = side // period
     flat = tiles[true.std(1) <= true.std(1).median()].view(-1, repeats, period, repeats, period)
-    others = flat.sum((1, 3), keepdim=True) - flat.sum(1, keepdim=True) - flat.sum(3, keepdim=True) + flat
-    product = (flat * others).mean() / (repeats - 1) ** 2
+    apart = flat.new_ones(repeats, repeats).triu(2)
+    apart = apart + apart.T
+    others = torch.einsum("ij,kl,njylx->niykx", apart, apart, flat)
+    product = (flat * others).mean() / (apart.sum() / repeats) ** 2
     return float(product.sign() * product.abs().sqrt())
 
 

@@ -54,8 +54,8 @@ def test_each_measure_sees_its_artefact_and_is_quiet_on_the_true_image():
     )
     assert abs(measures.mesh(truth, truth, 4)) < 0.3
     assert measures.mesh(truth + checks, truth, 4) == pytest.approx(2 * 24 / 25, rel=0.05)
-    stripes = torch.rand(512, 1, generator=torch.Generator().manual_seed(0)).expand_as(truth)
-    assert measures.mesh(stripes, stripes, 4) < 0.3  # straight lines are no mesh
+    lines = (torch.arange(512)[:, None] % 32 == 13).float().expand_as(truth)
+    assert abs(measures.mesh(lines, lines, 4)) < 0.01  # a straight line through a tile is no mesh
     assert measures.halo(blurred, truth) < 1e-3 and measures.halo(3 * truth - 2 * blurred, truth) > 0.5
     assert measures.flicker(torch.clone, truth) == 0 and measures.flicker(in_blocks, truth) > 2
     tinted = truth + torch.tensor([0.1, -0.1 * 0.299 / 0.587, 0])[:, None, None]
