@@ -83,7 +83,7 @@ def test_the_first_outputs_of_a_network_get_nearly_the_plain_gradient(start):
 def test_the_price_pulls_the_prediction_back():
     prediction, loss = moved(2, 0) + 0.02 * torch.randn_like(IMAGE), tp.Aligned(F.l1_loss)
     price, gradient = value_and_gradient(lambda *pair: loss.terms(*pair)["shift"], prediction, IMAGE)
-    assert price / loss.terms(prediction, IMAGE)["loss"] == pytest.approx(0.01 * (5**0.5 - 1), rel=0.05)
+    assert price / loss.terms(prediction, IMAGE)["loss"] == pytest.approx(0.005 * (5**0.5 - 1), rel=0.05)
     assert (gradient * (moved(1.9, 0) - moved(2, 0))).sum() < 0
 
 

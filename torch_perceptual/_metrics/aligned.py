@@ -15,7 +15,7 @@ from .._support import checks
 from .base import Metric, Reduction
 from .wrapper import Loss, Wrapper, as_batches
 
-_PRICE = 0.01  # the share by which one more pixel of shift raises the loss
+_PRICE = 0.005  # the share by which one more pixel of shift raises the loss
 
 
 class Alignment(NamedTuple):
@@ -84,7 +84,7 @@ class Aligned(Wrapper):
     Photographed pairs are often a few pixels apart, which blurs whatever is trained on them. The shift is
     found by the least squares of Rajashekar, Wang and Simoncelli (2010), repeated down a pyramid:
 
-        score = loss(prediction, moved target) · (1 + 0.01 · mean(sqrt(|shift|² + 1) - 1))
+        score = loss(prediction, moved target) · (1 + 0.005 · mean(sqrt(|shift|² + 1) - 1))
 
     The second factor is a small price on what is forgiven. It keeps the network's output from drifting, and
     `terms()` returns its part as `"shift"`. Pixels whose target lies beyond the border are masked. The

@@ -58,13 +58,13 @@ def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: 
     )
     likeness = 2 * alike / (energy + 1e-12)
     # Where no shift explains the error, as on an object that moved, samples count less.
-    weights = weights * inside / (1 + _smoothed(error.detach().square()) / 0.25)
+    weights = weights * inside / (1 + _smoothed(error.detach().square()) / 0.06)
     wanted = error + across * now[:, :1] + down * now[:, 1:]
     products = [across * across, across * down, down * down, across * wanted, down * wanted]
     products.append(error.detach().square())
     a, b, c, p, q, unexplained = _patch_sums(weights * torch.cat(products, 1), shift, level).unbind(1)
     # This is the paper's Λ. It holds the shift of flat and noisy patches at 0.
-    ridge = 1e-3 * (a + c) + 0.003 * unexplained + 1e-6
+    ridge = 1e-3 * (a + c) + 0.001 * unexplained + 1e-6
     a, c = a + ridge, c + ridge
     solved = 2**level * torch.stack([c * p - b * q, a * q - b * p], 1) / (a * c - b * b)[:, None]
     return solved, likeness
