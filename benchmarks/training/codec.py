@@ -27,7 +27,6 @@ class Codec(nn.Module):
         self.synthesis = nn.ConvTranspose2d(latents, 3, 8, stride=8, bias=False)
         self.before = nn.Sequential(*_correction(width, nn.Conv2d(width, latents, 4, 2, 1)))
         self.after = nn.Sequential(*_correction(width, nn.Conv2d(width, 48, 3, 1, 1)), nn.PixelShuffle(4))
-        self.grain: nn.Module = nn.Identity()
         # Principal components make a usable codec from the first step, which spares hours on a CPU.
         blocks = F.unfold(samples.cpu() - 0.5, 8, stride=8).transpose(1, 2).flatten(0, 1)
         _, spread, basis = torch.linalg.svd(blocks / len(blocks) ** 0.5, full_matrices=False)
@@ -51,7 +50,7 @@ class Codec(nn.Module):
 
     def decode(self, latent: Tensor) -> Tensor:
         decoded = self.synthesis(latent / (10 * self.gain).exp())
-        return 0.5 + self.grain(decoded + self.after(decoded))
+        return 0.5 + (decoded + self.after(decoded))
 
     def probability(self, latent: Tensor) -> Tensor:
         """Return the probability of the unit interval around each value."""
@@ -59,22 +58,6 @@ class Codec(nn.Module):
         parts = zip(sharpness.unbind(-1), (10 * self.shares).softmax(-1).unbind(-1), strict=True)
         inner, outer = 0.5 - distance, -0.5 - distance
         return sum(share * ((k * inner).sigmoid() - (k * outer).sigmoid()) for k, share in parts) + 1e-9
-
-
-class Grain(nn.Module):
-    """Adds four filtered planes of fixed noise, each as strong as a small network reads off the image."""
-
-    def __init__(self, width: int = 16) -> None:
-        super().__init__()
-        self.strength = nn.Sequential(*_correction(width, nn.Conv2d(width, 4, 3, 1, 1)))
-        self.filters = nn.Conv2d(4, 4, 3, padding=1, groups=4, bias=False)
-
-    def forward(self, image: Tensor) -> Tensor:
-        generator = None if torch.is_grad_enabled() else torch.Generator().manual_seed(0)
-        noise = torch.randn(1, 4, *image.shape[-2:], generator=generator).to(image)
-        detail = image - F.avg_pool2d(image, 5, 1, 2, count_include_pad=False)
-        strength = F.interpolate(self.strength(30 * detail.abs()), scale_factor=4, mode="bilinear")
-        return image + ((0.003 + 0.03 * strength) * self.filters(noise)).sum(1, keepdim=True)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor, nn
 
-from .codec import Codec, Grain, read_stream, write_stream
+from .codec import Codec, read_stream, write_stream
 from .judges import Scores, judge, quality
 from .losses import Loss, Recipe, loss_of
 from .study import Study
@@ -25,9 +25,7 @@ def matching_weight(loss: Loss, mse_lambda: float, decoded: Tensor, images: Tens
     return float(255**2 * mse_lambda * mse_gain / gain)
 
 
-def trained(
-    study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: bool = False
-) -> tuple[Codec, float]:
+def trained(study: Study, recipe: Recipe, mse_lambda: float, seed: int) -> tuple[Codec, float]:
     """Return the codec and its loss's weight. Every loss has the seed's start and crops."""
 
     def train(start: Codec, name: list[object], loss: Loss, weight: float, steps: int, seed: int) -> Codec:
@@ -45,22 +43,19 @@ def trained(
     with torch.no_grad():
         start.gain += math.log(mse_lambda / _START_LAMBDA) / 20  # the best step size goes with λ^-½
         weight = matching_weight(loss, mse_lambda, start(samples)[0], samples)
-    if grain:
-        torch.manual_seed(seed)
-        start.grain = Grain()
-    return train(start, ["codec", recipe, mse_lambda, grain], loss, weight, 800, 2 * seed + 1), weight
+    return train(start, ["codec", recipe, mse_lambda], loss, weight, 800, 2 * seed + 1), weight
 
 
-def point(study: Study, recipe: Recipe, mse_lambda: float, seed: int, grain: bool = False) -> Scores:
+def point(study: Study, recipe: Recipe, mse_lambda: float, seed: int) -> Scores:
     """Return the streams' mean bits per pixel, and the mean scores of the decoded images."""
 
     def measure() -> Scores:
-        codec, weight = trained(study, recipe, mse_lambda, seed, grain)
+        codec, weight = trained(study, recipe, mse_lambda, seed)
         streams = [write_stream(codec, image) for image in study.tests]
         rate = 8 * statistics.fmean(map(len, streams)) / study.side**2
         return {"weight": weight, "bpp": rate, **judge([read_stream(codec, s) for s in streams], study.tests)}
 
-    return study.kept(["codec point", recipe, mse_lambda, seed, grain, study.side], measure)
+    return study.kept(["codec point", recipe, mse_lambda, seed, study.side], measure)
 
 
 def log_rate(curve: list[Scores], judge: str) -> PchipInterpolator:

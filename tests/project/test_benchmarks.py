@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.training import artefact_measures as measures
-from benchmarks.training.codec import Codec, Grain, read_stream, write_stream
+from benchmarks.training.codec import Codec, read_stream, write_stream
 from benchmarks.training.codec_runs import bd_rate
 from benchmarks.training.study import Study, parser
 from tests.images import photograph, write_image
@@ -17,7 +17,6 @@ from tests.images import photograph, write_image
 def test_a_stream_decodes_to_the_codecs_output_and_costs_its_estimate():
     image = photograph()[:, :128, :192]
     codec = Codec(image[None])
-    codec.grain = Grain()
     decoded, rate = codec(image[None])
     stream = write_stream(codec, image)
     torch.testing.assert_close(read_stream(codec, stream), decoded[0])
