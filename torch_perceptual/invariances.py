@@ -10,14 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ._ops import inputs
 from ._ops.colour import as_rgb
 from ._ops.constants import constant
 from ._ops.filter_fit import fit_filters
-from ._ops.filters import convolve
+from ._ops.filters import convolve, repeat_edges
 from ._ops.modes import plain
 from ._ops.user_function import apply_to_batch
 from ._support import checks
@@ -265,7 +264,7 @@ class _Learned(Invariance):
 
     def directions(self, image: Tensor) -> list[Tensor]:
         filters, offsets = constant(self.filters, image), constant(self.offsets, image)[..., None, None]
-        padded = F.pad(image.reshape(-1, *image.shape[-3:]), (filters.shape[-1] // 2,) * 4, mode="replicate")
+        padded = repeat_edges(image.reshape(-1, *image.shape[-3:]), filters.shape[-1] // 2)
         each = padded[:, None].expand(-1, 3, -1, -1, -1)
         return [
             convolve(each, kernels).sum(-3).reshape(image.shape) + offset

@@ -498,6 +498,12 @@ class TestCompile:
 
         self.assert_agree(torch.compile(losses, fullgraph=True), losses, *random_pair(2, 3, 9, 8))
 
+    @tp.backend("reference")
+    def test_the_default_compiler_on_the_reference(self):
+        """This compiler checks memory layouts, and the reference's pyramid is channels-last."""
+        metric = tp.NLPD(color="ycbcr", levels=2)
+        self.assert_agree(torch.compile(metric, fullgraph=True), metric, *random_pair(2, 3, 9, 8))
+
     @pytest.mark.parametrize("name", ["texture", "nlpd-ycbcr", "adaptive-learnable", "weber", "scielab"])
     def test_dynamic_shapes(self, make, name, backend):
         if (name, backend) == ("texture", "reference"):

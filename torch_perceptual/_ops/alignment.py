@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .filters import box_sum
+from .filters import box_sum, repeat_edges
 from .pyramid import expand, gaussian_pyramid, reduce
 
 CELL = 8  # the shift has one value for each CELL × CELL pixels
@@ -50,7 +50,7 @@ def _refined(shift: Tensor, y: Tensor, x: Tensor, weights: Tensor | int, level: 
     """Solve each patch's least squares around the present shift. Also return the bands' likeness."""
     now = resized(shift, y) / 2**level
     moved, inside = warp(x, now)
-    error, middle = y - moved, F.pad((y + moved).detach() / 4, (1, 1, 1, 1), "replicate")
+    error, middle = y - moved, repeat_edges((y + moved).detach() / 4, 1)
     across = middle[..., 1:-1, 2:] - middle[..., 1:-1, :-2]
     down = middle[..., 2:, 1:-1] - middle[..., :-2, 1:-1]
     alike, energy = (

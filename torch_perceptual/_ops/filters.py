@@ -55,6 +55,17 @@ def mirror(image: Tensor, margin: int) -> Tensor:
     return image
 
 
+def repeat_edges(image: Tensor, margin: int) -> Tensor:
+    """Extend every side as `a a | a b c`.
+
+    Under `torch.compile`, the backward pass of `F.pad(mode="replicate")` fails on channels-last tensors.
+    """
+    for dim in (-2, -1):
+        first, last = image.narrow(dim, 0, 1), image.narrow(dim, -1, 1)
+        image = torch.cat([first] * margin + [image] + [last] * margin, dim)
+    return image
+
+
 def box_sum(image: Tensor, size: int) -> Tensor:
     """Return the sum over an odd square around each pixel, clipped at the border."""
     columns = convolve(image, image.new_ones(size, 1), padding=(size // 2, 0))

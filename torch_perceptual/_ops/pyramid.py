@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .constants import constant
-from .filters import as_planes, convolve, mirror
+from .filters import as_planes, convolve, mirror, repeat_edges
 
 TAPS = (0.05, 0.25, 0.4, 0.25, 0.05)
 _BLUR = tuple(tuple(a * b for a in TAPS) for b in TAPS)
@@ -40,7 +40,7 @@ def expand(coarse: Tensor, height: int, width: int) -> Tensor:
     """Interpolate `(1, planes, h, w)` to the finer size, continuing it by its edge values."""
     if coarse.numel() == 0:  # `interpolate` cannot take an empty batch
         return coarse[..., :1, :1].expand(-1, -1, height, width)
-    repeated = F.interpolate(F.pad(coarse, (1, 1, 1, 1), "replicate"), scale_factor=2.0)
+    repeated = F.interpolate(repeat_edges(coarse, 1), scale_factor=2.0)
     return convolve(repeated[..., 1 : height + 4, 1 : width + 4], constant(_SMOOTH, coarse))
 
 
