@@ -11,7 +11,7 @@ from PIL import Image
 from skimage import data
 
 import torch_perceptual as tp
-from torch_perceptual._files.pairs import find_pairs
+from torch_perceptual._files.pairs import Pair
 from torch_perceptual._scoring.prefetch import Loader
 
 from ..tables import markdown
@@ -35,7 +35,8 @@ def speed(root: Path, device: torch.device, count: int = 48) -> str:
     import pyiqa
 
     write_pairs(root, count, 512)
-    pairs, peer = find_pairs(root / "out", root / "clean"), pyiqa.create_metric("nlpd", device=device)
+    pairs = [Pair(str(path), str(root / "clean" / path.name)) for path in (root / "out").iterdir()]
+    peer = pyiqa.create_metric("nlpd", device=device)
     steps = {
         "score": lambda: tp.score(root / "out", root / "clean", device=device),
         "loop over pyiqa": lambda: [peer(*pair).item() for pair in pairs],
