@@ -64,7 +64,7 @@ def squared_errors(analysis: Analysis, weights: Weights, form: Form) -> list[Ten
         if form.shared:
             gap = around_y - around_x
             if form.excess:  # more contrast than the target has costs more than less
-                gap = F.leaky_relu_(gap, math.sqrt(form.contrast / (form.contrast + form.excess)))
+                gap = F.leaky_relu(gap, math.sqrt(form.contrast / (form.contrast + form.excess)))
             numerator = (y - x).square().add(gap.square(), alpha=form.contrast + form.excess)
             errors.append(numerator / (sigma + around_y.lerp(around_x, 0.5)).square())
         else:

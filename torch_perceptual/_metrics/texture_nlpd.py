@@ -78,6 +78,7 @@ class TextureNLPD(Metric):
             uint16 span their type.
 
     Examples:
+        >>> import torch
         >>> _ = torch.manual_seed(0)
         >>> loss = TextureNLPD(preset="sharp_v2")
         >>> target, other_grain = 0.5 + 0.03 * torch.randn(2, 1, 64, 64)
