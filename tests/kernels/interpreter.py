@@ -23,9 +23,9 @@ def hurry():
 
 @contextmanager
 def watched():
-    from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder
+    from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 
-    launches, run = [], InterpretedFunction.run
+    launches, run = [], GridExecutor.__call__
     load, store = InterpreterBuilder.create_masked_load, InterpreterBuilder.create_masked_store
 
     def watched_run(self, *arguments, **options):
@@ -41,7 +41,7 @@ def watched():
         return store(self, pointers, values, mask, *others)
 
     with (
-        patch.object(InterpretedFunction, "run", watched_run),
+        patch.object(GridExecutor, "__call__", watched_run),
         patch.multiple(
             InterpreterBuilder, create_masked_load=watched_load, create_masked_store=watched_store
         ),

@@ -179,9 +179,12 @@ def wrong_triton(monkeypatch):
         broken_numba,
         pytest.param(
             wrong_triton,
-            marks=pytest.mark.skipif(
-                not HAS_TRITON or torch.cuda.is_available(), reason="needs the interpreter"
-            ),
+            marks=[
+                pytest.mark.slow,
+                pytest.mark.skipif(
+                    not HAS_TRITON or torch.cuda.is_available(), reason="needs the interpreter"
+                ),
+            ],
         ),
     ],
 )
@@ -271,6 +274,7 @@ BITS = (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems keep their caches elsewhere")
+@pytest.mark.slow
 def test_a_read_only_install_compiles_once_heals_its_cache_and_always_gives_the_same_bits(tmp_path):
     package = tmp_path / "site" / "torch_perceptual"
     shutil.copytree(Path(tp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -462,6 +462,9 @@ class TestCompile:
         ):
             assert_same(actual, expected, rtol=1e-3)
 
+    @pytest.mark.parametrize(
+        "name", [pytest.param(name, marks=[pytest.mark.slow] * ("texture-" in name)) for name in METRICS]
+    )
     def test_one_graph(self, make):
         prediction, target = random_pair(2, 3, 9, 8)
         prediction[1] = target[1]
