@@ -52,7 +52,10 @@ def test_diffusers():
     def step():
         with torch.autocast("cpu", torch.bfloat16):
             found = run("The autoencoder of diffusers", **names)
-        assert found["reconstruction"].dtype == torch.float32 and 0 < found["adaptive"] < 1e4
+        # An untrained decoder reaches the cap of the adaptive weight, which would hide an overflow.
+        assert (
+            found["reconstruction"].dtype == torch.float32 and 0 < found["ours"] / found["theirs"] < torch.inf
+        )
         return found["loss"]
 
     assert_trains(vae, step)
