@@ -11,7 +11,7 @@ from PIL import Image
 from skimage import data
 
 import torch_perceptual as tp
-from torch_perceptual._files.pairs import Pair
+from torch_perceptual._files.pairs import Names, find_pairs
 from torch_perceptual._scoring.prefetch import Loader
 
 from ..tables import markdown
@@ -35,7 +35,7 @@ def speed(root: Path, device: torch.device, count: int = 48) -> str:
     import pyiqa
 
     write_pairs(root, count, 512)
-    pairs = [Pair(str(path), str(root / "clean" / path.name)) for path in (root / "out").iterdir()]
+    pairs = find_pairs(root / "out", root / "clean", Names())
     peer = pyiqa.create_metric("nlpd", device=device)
     steps = {
         "score": lambda: tp.score(root / "out", root / "clean", device=device),
