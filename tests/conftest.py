@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import signal
 
 import hypothesis
 import pytest
@@ -40,6 +41,14 @@ def backend(request):
     """Run a test with the kernels wherever they apply, and without them."""
     with tp.backend(request.param):
         yield request.param
+
+
+@pytest.fixture
+def press_ctrl_c():
+    """A function that interrupts this process, also in a background job, which ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda *_: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -610,10 +610,10 @@ class TestLoops:
         metric(pair[0], 9 * pair[1])  # it would warn, if it looked
 
     @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs timers")
-    def test_no_interrupt_is_lost(self, make):
+    def test_no_interrupt_is_lost(self, make, press_ctrl_c):
         pair, metric, threads = random_pair(3, 3, 128, 128), make(), torch.get_num_threads()
         expected = value_and_gradient(metric, *pair)
-        before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+        before = signal.signal(signal.SIGALRM, press_ctrl_c)
         torch.set_num_threads(2)
         gc.disable()  # Python drops an interrupt that lands in the clean-up of other tests' garbage
         try:
@@ -625,6 +625,7 @@ class TestLoops:
                     time.sleep(1)
             assert_close(value_and_gradient(metric, *pair), expected)
         finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)  # after a failure, a running timer would kill the process
             gc.enable()
             signal.signal(signal.SIGALRM, before)
             torch.set_num_threads(threads)

@@ -16,6 +16,7 @@ from .._metrics.nlpd import NLPD
 from .._metrics.texture_nlpd import TextureNLPD
 from .._metrics.texture_terms import means_and_terms
 from .._ops import learned
+from .._ops.interrupts import uninterrupted
 from .._scoring.choices import named_metrics
 from .._scoring.prefetch import Failure, Loader
 from .._support.terminal import track
@@ -109,7 +110,8 @@ class TextureLearner(Learner):
 
     def measure(self, points: list[np.ndarray], label: str) -> list[Evidence]:
         self._means = self._means or self._measured_means(label)
-        results = (torch.func.jacfwd(self._logs, has_aux=True)(torch.from_numpy(point)) for point in points)
+        differentiate = uninterrupted()(torch.func.jacfwd(self._logs, has_aux=True))
+        results = (differentiate(torch.from_numpy(point)) for point in points)
         return [self._evidence(logs.numpy(), slopes.numpy()) for slopes, logs in results]
 
     @torch.no_grad()

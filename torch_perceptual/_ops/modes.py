@@ -9,6 +9,8 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.utils._python_dispatch import _disable_current_modes
 
+from .interrupts import uninterrupted
+
 T = TypeVar("T")
 
 # Before 2.12, the compiler answers `is_exporting()` with True whatever it is doing.
@@ -48,7 +50,7 @@ def is_readable(tensor: Tensor) -> bool:
 @contextmanager
 def unobserved() -> Iterator[None]:
     """Hide work that only a first call does from whatever traces or replays the step."""
-    with _disable_current_modes(), torch._C.DisableTorchFunction(), torch.no_grad():
+    with uninterrupted(), _disable_current_modes(), torch._C.DisableTorchFunction(), torch.no_grad():
         yield
 
 

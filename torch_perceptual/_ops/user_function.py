@@ -1,9 +1,12 @@
 """Calls of users' image functions, which mostly expect exactly one batch dimension."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
+
+from .interrupts import uninterrupted
 
 
 def apply_to_batch(
@@ -35,4 +38,5 @@ def jacobian_times(function: Callable[[Tensor], Tensor], point: Tensor, change: 
         with torch.inference_mode(False), torch.no_grad():
             return torch.func.jvp(function, (x.clone(),), (v.clone(),))[1]
 
-    return apply_to_batch("space", product, point, change, same_channels=False)
+    with nullcontext() if torch.compiler.is_compiling() else uninterrupted():
+        return apply_to_batch("space", product, point, change, same_channels=False)
