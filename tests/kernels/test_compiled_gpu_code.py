@@ -98,7 +98,7 @@ def test_every_kernel_agrees_with_the_reference_and_keeps_its_budget(request):
     report = reported(check_everything)
     assert report["kernels"] == KERNELS
     if triton.__version__.startswith("3.5."):
-        reason = "Triton 3.5 emits a fifth more instructions, which exceeds the budget"
+        reason = "Triton 3.5 emits up to a third more instructions, which exceeds every budget"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     for name, instructions in report["work"].items():
         assert 0 < instructions <= BUDGETS[name][1], name
