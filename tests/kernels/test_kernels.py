@@ -19,6 +19,7 @@ from torch_perceptual._kernels import probing
 from torch_perceptual._kernels.cpu import threads
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
+NEEDS_TRITON = pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 METRICS = {
     "published": partial(tp.NLPD, color="luma", levels=3),
@@ -34,10 +35,7 @@ LAYOUTS = {
 }
 
 
-@pytest.fixture(
-    scope="module",
-    params=["numba", pytest.param("triton", marks=pytest.mark.skipif(not HAS_TRITON, reason="needs Triton"))],
-)
+@pytest.fixture(scope="module", params=["numba", pytest.param("triton", marks=NEEDS_TRITON)])
 def kernels(request, quick_interpreter):
     if not is_interpreted(request.param):
         yield request.param
@@ -161,6 +159,9 @@ def test_random_nlpd_calls(kernels):
     check()
 
 
+@pytest.mark.parametrize(
+    "kernels", ["numba", pytest.param("triton", marks=[NEEDS_TRITON, pytest.mark.slow])], indirect=True
+)
 def test_random_texture_calls(kernels):
     @settings(max_examples=2 if is_interpreted(kernels) else 50)
     @given(
@@ -290,6 +291,7 @@ class TestEachMetric:
         assert (curvatures[0] - curvatures[1]).norm() < 1e-3 * curvatures[1].norm()
 
 
+@pytest.mark.slow
 def test_no_index_leaves_its_array(tmp_path):
     """The CPU cases above again, compiled afresh with Numba's bounds checks."""
     options = "-q", "-x", "-p", "no:cacheprovider", __file__, "-k", "numba"

@@ -98,6 +98,11 @@ WITHOUT_KERNEL = [
     ),
     *("cie76", "cie94", "ciede2000", "scielab"),
 ]
+# These take long to trace, and another entry has the same class.
+SLOW_VARIANTS = [
+    *("texture-learnable", "texture-channels", "nlpd", "nlpd-learnable", "display-pq"),
+    *("adaptive-many", "adaptive-srgb-many", "adaptive-scielab"),
+]
 ANY_CHANNELS = [name for name in METRICS if "weber" in name or "channels" in name]
 
 IS_OLD_TORCH = torch.__version__ < "2.14"
@@ -463,7 +468,7 @@ class TestCompile:
             assert_same(actual, expected, rtol=1e-3)
 
     @pytest.mark.parametrize(
-        "name", [pytest.param(name, marks=[pytest.mark.slow] * ("texture-" in name)) for name in METRICS]
+        "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_VARIANTS)) for name in METRICS]
     )
     def test_one_graph(self, make):
         prediction, target = random_pair(2, 3, 9, 8)
@@ -527,6 +532,7 @@ class TestCompile:
         score = torch.compile(tp.WeberDistance(), fullgraph=True, backend="eager")(image, image)
         assert score == 0 and not torch.autograd.grad(score, image)[0].any()
 
+    @pytest.mark.parametrize("backend", ["auto"], indirect=True)  # an export always holds the reference
     def test_export(self, make, name):
         if IS_OLD_TORCH and name == "adaptive-own":
             pytest.skip("it cannot export the jvp of a user's space")
