@@ -1,5 +1,6 @@
 """Ctrl-C must leave torch's global modes as they were, so that a notebook can go on."""
 
+import gc
 import itertools
 import signal
 import sys
@@ -40,11 +41,13 @@ def call_with_hook(metric, hook, moment):
         if is_moment and next(moments) == moment:
             hook()
 
+    gc.disable()  # Python itself drops an interrupt that lands in the finalizer of another test's garbage
     sys.setprofile(profile)
     try:
         metric(*PAIR)
     finally:
         sys.setprofile(None)
+        gc.enable()
     return next(moments) > moment
 
 

@@ -17,18 +17,18 @@ def uninterrupted() -> Iterator[None]:
     if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield  # other threads are never interrupted, and a program's own handler is left alone
         return
-    was_pressed = False
+    # This is a list because on Python 3.10 a profiler can undo an assignment to a nonlocal variable.
+    presses: list[int] = []
 
-    def hold(*_: object) -> None:
-        nonlocal was_pressed
-        if was_pressed:
+    def hold(number: int, _: object) -> None:
+        if presses:
             raise KeyboardInterrupt
-        was_pressed = True
+        presses.append(number)
 
     try:
         signal.signal(signal.SIGINT, hold)
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        if was_pressed:
+        if presses:
             raise KeyboardInterrupt
