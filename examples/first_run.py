@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from matplotlib.figure import Figure
+from PIL import Image, ImageDraw
 from rich.progress import track
 from skimage import data
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ import torch_perceptual as tp
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
-FACTOR, CROP, SHOWN = 4, 96, 96
+FACTOR, CROP, SHOWN, ZOOM = 4, 96, 96, 3
 
 
 def photograph(array: object) -> Tensor:
@@ -58,14 +58,14 @@ def trained(start: nn.Module, loss: Loss, steps: int, label: str) -> nn.Module:
         photograph(array).unfold(1, CROP, 1).unfold(2, CROP, 1).permute(1, 2, 0, 3, 4) for array in arrays
     ]
     model = copy.deepcopy(start).to(memory_format=torch.channels_last)
-    optimizer = torch.optim.Adam(model.parameters())
+    optimizer, device = torch.optim.Adam(model.parameters()), next(model.parameters()).device
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, total_steps=steps + 1, pct_start=0.1)
     torch.manual_seed(1)
     for _ in track(range(steps), f"{label:<26}"):
         chosen = [crops[index] for index in torch.randperm(len(crops))[:3]]
         clean = torch.stack(
             [each[torch.randint(len(each), ()), torch.randint(len(each[0]), ())] for each in chosen]
-        )
+        ).to(device)
         optimizer.zero_grad()
         loss(model(shrunk(clean)), clean).backward()
         optimizer.step()
@@ -77,21 +77,21 @@ def trained(start: nn.Module, loss: Loss, steps: int, label: str) -> nn.Module:
 def show(models: dict[str, nn.Module], path: Path) -> None:
     """Save enlarged crops of each model's results on photographs that it was not trained on."""
     places = [(data.chelsea(), 50, 130), (data.astronaut(), 330, 130), (data.grass(), 200, 200)]
-    figure = Figure(figsize=(2.88 * (len(models) + 2), 2.88 * len(places) + 0.4), layout="constrained")
-    for axes, (array, top, left) in zip(figure.subplots(len(places), len(models) + 2), places, strict=True):
-        clean = photograph(array)[
-            None, :, : len(array) // FACTOR * FACTOR, : len(array[0]) // FACTOR * FACTOR
-        ]
-        outputs = {name: model(shrunk(clean)) for name, model in models.items()}
-        columns = {"input": F.interpolate(shrunk(clean), scale_factor=FACTOR), **outputs, "original": clean}
-        for axis, (name, image) in zip(axes, columns.items(), strict=True):
-            axis.imshow(
-                image[0, :, top : top + SHOWN, left : left + SHOWN].clamp(0, 1).permute(1, 2, 0),
-                interpolation="nearest",
-            )
-            axis.set(title=name if axis in figure.axes[: len(axes)] else "", xticks=[], yticks=[])
+    names, device = ["input", *models, "original"], next(next(iter(models.values())).parameters()).device
+    side = ZOOM * SHOWN + 6
+    sheet = Image.new("RGB", (side * len(names), side * len(places) + 28), "white")
+    for row, (array, top, left) in enumerate(places):
+        height, width = (size // FACTOR * FACTOR for size in array.shape[:2])
+        clean = photograph(array)[None, :, :height, :width].to(device)
+        outputs = [model(shrunk(clean)) for model in models.values()]
+        for column, image in enumerate([F.interpolate(shrunk(clean), scale_factor=FACTOR), *outputs, clean]):
+            crop = F.interpolate(image[..., top : top + SHOWN, left : left + SHOWN], scale_factor=ZOOM)
+            pixels = (255 * crop[0].clamp(0, 1)).round().byte().permute(1, 2, 0).cpu().numpy()
+            sheet.paste(Image.fromarray(pixels), (side * column + 3, side * row + 28))
+    for column, name in enumerate(names):
+        ImageDraw.Draw(sheet).text((side * (column + 0.5), 14), name, "black", anchor="mm", font_size=16)
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
+    sheet.save(path)
     print(f"Wrote {path}")
 
 
@@ -99,9 +99,11 @@ def main(losses: dict[str, Loss]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1500, help="for each loss")
     parser.add_argument("--output", type=Path, default=Path("results/first_run.png"))
+    best = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    parser.add_argument("--device", type=torch.device, default=best, help="by default the best one present")
     options = parser.parse_args()
     torch.manual_seed(0)
-    start = Upscaler()
+    start = Upscaler().to(options.device)
     show(
         {name: trained(start, loss, options.steps, f"training on {name}") for name, loss in losses.items()},
         options.output,
