@@ -1,20 +1,73 @@
 import importlib.util
 import os
 import signal
+import sys
+from unittest import mock
 
-import hypothesis
 import pytest
 import torch
 from typer.testing import CliRunner
 
 import torch_perceptual as tp
 from tests.kernels import interpreter
-from torch_perceptual._cli import app
+from torch_perceptual.cli import app
 
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
-)
-hypothesis.settings.load_profile("seeded")
+IS_CI = bool(os.environ.get("CI"))
+
+
+def skipping(*_, **__):
+    return lambda _: lambda *_: pytest.skip("needs hypothesis")
+
+
+if importlib.util.find_spec("hypothesis") or IS_CI:
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+    settings.load_profile("seeded")
+else:  # the examples that stand beside the properties still run
+    sys.modules["hypothesis"] = mock.MagicMock(given=skipping, settings=lambda **_: lambda test: test)
+
+
+def missing_package(error):
+    """Outside CI, a test that needs a package which is not installed is skipped."""
+    while error is not None and not IS_CI:
+        if isinstance(error, ModuleNotFoundError) and not error.name.startswith(
+            ("torch_perceptual", "tests")
+        ):
+            return error.name
+        error = error.__cause__ or error.__context__
+    return None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    call = getattr(report, "call", None)
+    if report.failed and call and (name := missing_package(call.excinfo.value)):
+        report.outcome, report.longrepr = "skipped", (str(collector.path), 0, f"needs {name}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except Exception as error:
+        if name := missing_package(error):
+            pytest.skip(f"needs {name}")
+        raise
+
+
+def pytest_collection_modifyitems(items):
+    """Leave out the cases that need an absent GPU, and those that would run the same code twice."""
+
+    def is_left_out(item):
+        if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+            return True
+        return hasattr(item, "callspec") and getattr(item.module, "is_repeat", lambda _: False)(item)
+
+    items[:] = [item for item in items if not is_left_out(item)]
+
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported

@@ -1,7 +1,6 @@
 """Images that the tests share."""
 
 import numpy as np
-import OpenEXR
 import skimage.data
 import torch
 from PIL import Image
@@ -62,6 +61,8 @@ def write_image(path, image):
 
 
 def write_exr(path, samples, **header):
+    import OpenEXR
+
     channels = {"RGBA"[: samples.shape[2]]: np.ascontiguousarray(samples)}
     OpenEXR.File({"type": OpenEXR.scanlineimage, **header}, channels).write(str(path))
 

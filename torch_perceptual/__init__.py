@@ -2,34 +2,36 @@
 
 import lazy_loader
 
-from ._compat import restore_old_paths as _restore_old_paths
+from . import storage as _storage
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
-_restore_old_paths()
+_storage.map_earlier_modules()
 
 # Not read from that file, which zips and bundles lack.
 __getattr__, __dir__, __all__ = lazy_loader.attach(
     __name__,
     submodules=["calibration", "functional", "invariances"],
     submod_attrs={
-        "_agreement.report": ["correlate"],
-        "_files.images": ["read_image"],
-        "_fitting.from_images": ["fit"],
-        "_fitting.from_ratings": ["tune"],
-        "_fitting.redundancy": ["mutual_information"],
-        "_kernels.choice": ["backend"],
-        "_metrics.adaptive": ["AdaptiveDistortion"],
-        "_metrics.aligned": ["Aligned", "align"],
-        "_metrics.base": ["Metric"],
-        "_metrics.delta_e": ["DeltaE"],
-        "_metrics.display_nlpd": ["DisplayNLPD"],
-        "_metrics.nlpd": ["NLPD"],
-        "_metrics.registry": ["load"],
-        "_metrics.scielab": ["SCIELAB"],
-        "_metrics.texture_nlpd": ["TextureNLPD"],
-        "_metrics.weber": ["WeberDistance", "WeberRatio"],
-        "_metrics.weberized": ["Weberized"],
-        "_scoring.run": ["score"],
+        "evaluation.agreement": ["correlate"],
+        "files.images": ["read_image"],
+        "evaluation.fitting": ["fit"],
+        "evaluation.tuning": ["tune"],
+        "evaluation.redundancy": ["mutual_information"],
+        "kernels.choice": ["backend"],
+        "losses.adaptive": ["AdaptiveDistortion"],
+        "losses.aligned": ["Aligned", "align"],
+        "losses.base": ["Metric"],
+        "losses.delta_e": ["DeltaE"],
+        "losses.display_nlpd": ["DisplayNLPD"],
+        "losses.nlpd": ["NLPD"],
+        "losses.loading": ["load"],
+        "losses.scielab": ["SCIELAB"],
+        "losses.terms": ["LocalError", "Term"],
+        "losses.texture_nlpd": ["TextureNLPD"],
+        "losses.weber": ["WeberDistance", "WeberRatio"],
+        "losses.weberized": ["Weberized"],
+        "evaluation.scoring": ["ScoringError", "score"],
+        "evaluation.comparing": ["compare"],
     },
 )

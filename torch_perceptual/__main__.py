@@ -1,6 +1,6 @@
 """`python -m torch_perceptual`, which is also how `torchrun -m` starts the command line."""
 
-from ._cli import main
+from .cli import main
 
 if __name__ == "__main__":
     main()

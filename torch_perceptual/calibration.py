@@ -7,11 +7,11 @@ Rajashekar, Wang and Simoncelli (2010). To set a tolerance of your own, raise `j
 
 from torch import Tensor
 
-from ._metrics.base import Metric
-from ._ops.colour import LabJacobian, as_rgb
-from ._ops.modes import is_readable, without_autocast
-from ._ops.pooling import root
-from ._support import checks
+from .losses.base import Metric
+from .ops import checks
+from .ops.colour import LabJacobian, as_rgb
+from .ops.modes import is_readable, without_autocast
+from .ops.pooling import root
 
 __all__ = ["measure_jnds", "scale_to_jnds"]
 
@@ -30,7 +30,9 @@ def measure_jnds(distortion: Tensor, target: Tensor) -> Tensor:
     """
     if isinstance(distortion, Tensor) and not distortion.is_floating_point():
         raise TypeError(f"distortion must hold floats, since it has a sign; got {distortion.dtype}")
-    distortion, target, _ = Metric()._prepare(distortion, target)
+    plain = Metric()
+    plain._looks_for_mistakes = False  # a distortion is no image
+    distortion, target, _ = plain._prepare(distortion, target)
     with without_autocast(target.device):
         return root(LabJacobian(as_rgb(target))(as_rgb(distortion)).square().sum(-3)).mean((-2, -1))
 

@@ -1,28 +1,77 @@
-"""The metrics as functions: `function(prediction, target, mask=None, **options)`.
+"""The metrics as functions. Each takes the options of its class as keywords, except `learnable`."""
 
-They are `texture_nlpd`, `nlpd`, `display_nlpd`, `adaptive_distortion`, `weber_distance`, `weber_ratio`,
-`delta_e` and `scielab`. Each takes the options of its class, except `learnable`. They never look for likely
-mistakes, and so never make a GPU wait.
-"""
-
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._metrics.base import Metric
-from ._metrics.nlpd import NLPD
-from ._metrics.registry import built_in
 from .invariances import Invariance, Transform
+from .losses import mistakes
+from .losses.adaptive import AdaptiveDistortion
+from .losses.base import Metric
+from .losses.delta_e import DeltaE
+from .losses.display_nlpd import DisplayNLPD
+from .losses.nlpd import NLPD
+from .losses.scielab import SCIELAB
+from .losses.texture_nlpd import TextureNLPD
+from .losses.weber import WeberDistance, WeberRatio
+
+__all__ = [
+    "adaptive_distortion",
+    "delta_e",
+    "display_nlpd",
+    "nlpd",
+    "normalized_pyramid",
+    "scielab",
+    "texture_nlpd",
+    "weber_distance",
+    "weber_ratio",
+]
 
 _MOST_KEPT = 64
 _kept: dict[Any, Metric] = {}
 
 
-class _Twin(Protocol):
-    def __call__(
-        self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any
-    ) -> Tensor: ...
+def texture_nlpd(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+    """Compute `TextureNLPD`."""
+    return _call(TextureNLPD, prediction, target, mask, options)
+
+
+def nlpd(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+    """Compute `NLPD`."""
+    return _call(NLPD, prediction, target, mask, options)
+
+
+def display_nlpd(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+    """Compute `DisplayNLPD`."""
+    return _call(DisplayNLPD, prediction, target, mask, options)
+
+
+def adaptive_distortion(
+    prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any
+) -> Tensor:
+    """Compute `AdaptiveDistortion`."""
+    return _call(AdaptiveDistortion, prediction, target, mask, options)
+
+
+def weber_distance(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+    """Compute `WeberDistance`."""
+    return _call(WeberDistance, prediction, target, mask, options)
+
+
+def weber_ratio(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+    """Compute `WeberRatio`."""
+    return _call(WeberRatio, prediction, target, mask, options)
+
+
+def delta_e(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+    """Compute `DeltaE`."""
+    return _call(DeltaE, prediction, target, mask, options)
+
+
+def scielab(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
+    """Compute `SCIELAB`."""
+    return _call(SCIELAB, prediction, target, mask, options)
 
 
 def normalized_pyramid(image: Tensor, **options: Any) -> list[Tensor]:
@@ -30,16 +79,16 @@ def normalized_pyramid(image: Tensor, **options: Any) -> list[Tensor]:
     return _metric(NLPD, options).pyramid(image)
 
 
-def _twin(kind: type[Metric]) -> _Twin:
-    def function(prediction: Tensor, target: Tensor, mask: Tensor | None = None, **options: Any) -> Tensor:
-        data_range = options.pop("data_range", None)
-        return _metric(kind, options).forward(prediction, target, mask, data_range=data_range)
-
-    function.__name__ = function.__qualname__ = kind._function
-    function.__doc__ = (
-        f"Compute `{kind.__name__}` as a function. The keyword options are those of that class."
-    )
-    return function
+def _call(kind: type[Metric], y: Tensor, x: Tensor, mask: Tensor | None, options: dict[str, Any]) -> Tensor:
+    data_range = options.pop("data_range", None)
+    metric = _metric(kind, options)
+    if not torch.compiler.is_compiling():
+        # Calls are independent, so each is checked where that is free. A GPU waits only for the first.
+        is_on_cpu = isinstance(x, Tensor) and x.is_cpu
+        metric._looks_for_mistakes = data_range is None and (is_on_cpu or metric in _kept.values())
+        if is_on_cpu:
+            metric._lookout = mistakes.Lookout()
+    return metric.forward(y, x, mask, data_range=data_range)
 
 
 def _metric(kind: type[Metric], options: dict[str, Any]) -> Any:
@@ -47,15 +96,11 @@ def _metric(kind: type[Metric], options: dict[str, Any]) -> Any:
     if options.get("learnable"):
         raise ValueError(f"a function cannot keep weights; use the module {kind.__name__}(learnable=True)")
     key = None if torch.compiler.is_compiling() else _frozen((kind.__name__, *options.items()))
-    metric = None if key is None else _kept.get(key)
-    if metric is None:
-        metric = kind(**options)
-        metric._looks_for_mistakes = False
-        if key is not None:
-            if len(_kept) >= _MOST_KEPT:
-                _kept.clear()
-            _kept[key] = metric
-    return metric
+    if key is None:
+        return kind(**options)
+    if len(_kept) >= _MOST_KEPT:
+        _kept.clear()
+    return _kept.get(key) or _kept.setdefault(key, kind(**options))
 
 
 def _frozen(value: Any) -> Any:
@@ -65,13 +110,3 @@ def _frozen(value: Any) -> Any:
         return None if None in parts else parts
     is_built_in = type(value).__module__ == Invariance.__module__ and not isinstance(value, Transform)
     return (type(value), value) if is_built_in or isinstance(value, (int, float, str, type(None))) else None
-
-
-_twins = {kind._function: _twin(kind) for kind in built_in().values() if "_function" in vars(kind)}
-globals().update(_twins)
-__all__ = ["normalized_pyramid"]
-__all__.extend(_twins)
-
-if TYPE_CHECKING:
-
-    def __getattr__(name: str) -> _Twin: ...

@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._ops import inputs
-from ._ops.colour import as_rgb
-from ._ops.constants import constant
-from ._ops.filter_fit import fit_filters
-from ._ops.filters import convolve, repeat_edges
-from ._ops.modes import plain
-from ._ops.user_function import apply_to_batch
-from ._support import checks
+from .limits import MAX_DIRECTIONS, MAX_FILTER_SIZE
+from .ops import checks, inputs
+from .ops.colour import as_rgb
+from .ops.constants import constant
+from .ops.filter_fit import fit_filters
+from .ops.filters import convolve, repeat_edges
+from .ops.modes import plain
+from .ops.user_function import apply_to_batch
 
 __all__ = [
     "Brightness",
@@ -257,7 +257,7 @@ class _Learned(Invariance):
     def __post_init__(self) -> None:
         super().__post_init__()
         filters = checks.numbers("filters", self.filters, (None, 3, 3, None, None))
-        size = checks.odd_size("the size of filters", len(filters[0][0][0]), at_least=1)
+        size = checks.odd_size("the size of filters", len(filters[0][0][0]), 1, MAX_FILTER_SIZE)
         object.__setattr__(self, "filters", checks.numbers("filters", filters, (None, 3, 3, size, size)))
         object.__setattr__(self, "offsets", checks.numbers("offsets", self.offsets, (len(filters), 3)))
         object.__setattr__(self, "_direction_count", len(filters))
@@ -299,7 +299,10 @@ def learn(
         >>> len(leak.directions(targets))
         1
     """
-    count, size = checks.integer("count", count, at_least=1), checks.odd_size("size", size, at_least=1)
+    count, size = (
+        checks.integer("count", count, 1, MAX_DIRECTIONS // 4),
+        checks.odd_size("size", size, 1, MAX_FILTER_SIZE),
+    )
     checks.number("tolerance", tolerance, above=0)
     both = [list(given) if isinstance(given, (list, tuple)) else [given] for given in (predictions, targets)]
     if len(both[0]) != len(both[1]) or not both[0]:

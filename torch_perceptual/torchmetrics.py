@@ -1,6 +1,5 @@
 """Our metrics as torchmetrics, for validation loops. Needs the `torchmetrics` extra."""
 
-import copy
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._metrics.base import Metric
-from ._ops.inputs import DataRange
+from .losses.base import Metric
+from .ops.inputs import DataRange
+from .ops.modes import without_autocast
 
 try:
     import torchmetrics
@@ -27,7 +27,7 @@ class MeanScore(torchmetrics.Metric):
     As in torchmetrics, calling it returns the batch's own mean, which has a gradient.
 
     Args:
-        metric: Any of our metrics. Its `reduction` is ignored and left as it is.
+        metric: Any of our metrics. Its `reduction` is ignored, and later changes to it are followed.
         **options: Those of `torchmetrics.Metric`.
 
     Examples:
@@ -48,9 +48,7 @@ class MeanScore(torchmetrics.Metric):
         super().__init__(**options)
         if not isinstance(metric, Metric):
             raise TypeError(f"metric must be a module such as NLPD(); got {metric!r}")
-        # A shallow copy shares the weights, so that validation follows a metric that is being learned.
-        self.metric = copy.copy(metric)
-        self.metric.reduction = "none"
+        self.metric = metric
         self.add_state("total", _widened(torch.tensor(0.0)), dist_reduce_fx="sum")
         self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
         self._tag()
@@ -66,20 +64,25 @@ class MeanScore(torchmetrics.Metric):
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Any = "") -> Any:
         """Casting moves the states, but leaves them all their digits."""
         total, whole = self.total, {name: getattr(self, name) for name in ("count", "tag")}
+        self.total = self._defaults["total"] = torch.zeros_like(
+            total, dtype=torch.float32
+        )  # MPS has no float64
         super()._apply(fn, exclude_state)
         device = self.count.device
         self.total = _widened(total, device)
         for name, value in whole.items():
-            setattr(self, name, _widened(value, device).long())
-            self._defaults[name] = _widened(value if name == "tag" else 0 * value, device).long()
+            moved = torch.zeros_like(value, device=device) if value.is_meta else value.to(device)
+            setattr(self, name, moved)
+            self._defaults[name] = moved.clone() if name == "tag" else 0 * moved
         self._defaults["total"] = torch.zeros_like(self.total)
         return self
 
     def update(
         self, prediction: Tensor, target: Tensor, mask: Tensor | None = None, *, data_range: DataRange = None
     ) -> None:
-        ranges = {} if data_range is None else {"data_range": data_range}
-        scores = self.metric(prediction, target, mask, **ranges)
+        y, x, mask = self.metric._prepare(prediction, target, mask, data_range)
+        with without_autocast(x.device):
+            scores = self.metric._scores(y, x, mask)
         # Not in place, since states that were reset under inference mode cannot be changed outside it.
         self.total = self.total + _widened(scores).sum().to(self.total)
         self.count = self.count + scores.numel()

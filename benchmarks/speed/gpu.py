@@ -47,7 +47,7 @@ def work(loss: Loss, channels: int, side: int = 256) -> tuple[int, int]:
 def on_the_host() -> tuple[dict[str, list[str]], float]:
     """Return each loss's launches, its host time over MSE's, and the same with ordinary launches."""
     stub, cpu = stub_driver.install(), torch.device("cpu")
-    from torch_perceptual._kernels.gpu import launching
+    from torch_perceptual.kernels import triton_tools as launching
 
     cells = {name: [str(launches(*each, stub))] for name, each in LOSSES.items()}
     timed = LOSSES | {"mse_loss": (F.mse_loss, 3)}

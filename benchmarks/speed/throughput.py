@@ -11,8 +11,8 @@ from PIL import Image
 from skimage import data
 
 import torch_perceptual as tp
-from torch_perceptual._files.pairs import Names, find_pairs
-from torch_perceptual._scoring.prefetch import Loader
+from torch_perceptual.evaluation.loading import Loader
+from torch_perceptual.files.pairs import Names, find_pairs
 
 from ..tables import markdown
 from .measure import hardware, median_seconds, peak_megabytes

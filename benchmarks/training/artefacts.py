@@ -9,7 +9,7 @@ from torch import Tensor
 from ..tables import markdown
 from . import codec_runs, gaussians
 from .judges import Scores
-from .losses import L1, OURS, RIVAL, SHARP_V1, Recipe, label, parsed
+from .losses import L1, OURS, RIVAL, Recipe, label, parsed
 from .pictures import side_by_side
 from .restoration_runs import FROM_A_RANDOM_START, Job, Restorer, cells, evaluated, trained
 from .study import Study, parser
@@ -36,12 +36,12 @@ JOBS: dict[str, tuple[Training, int]] = {
 }
 
 
-def scores(study: Study, job: str, recipe: Recipe, seed: int) -> Scores:
+def scores(study: Study, job: str, recipe: Recipe, seed: int, judges: tuple[str, ...] = JUDGES) -> Scores:
     if job == "Gaussians":
-        return gaussians.scores(study, recipe, seed, JUDGES)
+        return gaussians.scores(study, recipe, seed, judges)
     train, period = JOBS[job]
-    name = ["artefacts", job, recipe, seed, study.side]
-    return study.kept(name, lambda: evaluated(study, train(study, recipe, seed), period, JUDGES))
+    name = ["artefacts", job, recipe, seed, study.side, judges]
+    return study.kept(name, lambda: evaluated(study, train(study, recipe, seed), period, judges))
 
 
 def shown(study: Study, job: str, recipe: Recipe, seed: int) -> list[Tensor]:
@@ -52,15 +52,19 @@ def shown(study: Study, job: str, recipe: Recipe, seed: int) -> list[Tensor]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    losses = [L1, ("LPIPS", 0.05), RIVAL, SHARP_V1, OURS]
+    losses = [L1, ("LPIPS", 0.05), RIVAL, OURS]
     arguments.add_argument("--losses", type=parsed, nargs="+", default=losses, help="such as L1 or LPIPS:0.2")
     arguments.add_argument("--jobs", nargs="+", choices=[*JOBS, "Gaussians"], default=[*JOBS, "Gaussians"])
+    arguments.add_argument("--judges", nargs="+", choices=JUDGES, default=JUDGES)
     options = arguments.parse_args()
     study = Study(options)
     untouched = study.kept(["true images", study.side], lambda: evaluated(study, torch.clone, 4, ("LPIPS",)))
     print("On the true images:", ", ".join(f"{name} {untouched[name]:.2f}" for name in COLUMNS[-5:]), "\n")
     for job in options.jobs:
-        runs = {label(r): [scores(study, job, r, seed) for seed in options.seeds] for r in options.losses}
+        runs = {
+            label(r): [scores(study, job, r, seed, tuple(options.judges)) for seed in options.seeds]
+            for r in options.losses
+        }
         columns = [name for name in COLUMNS if name in next(iter(runs.values()))[0]]
         print(
             markdown([job, *columns], [[name, *cells(each, columns)] for name, each in runs.items()]),

@@ -27,6 +27,7 @@ BESIDE_L1: dict[str, Callable[[], Loss]] = {
     "Watson-DFT": baselines.watson_dft,
     "Wasserstein": baselines.wasserstein,
     "MILO": baselines.milo,
+    "adaptive": tp.AdaptiveDistortion,
 }
 
 
@@ -39,6 +40,12 @@ def loss_of(recipe: Recipe) -> Loss:
             return F.mse_loss
         case "sharp_v1" | "sharp_v2":
             return tp.TextureNLPD(preset=name, **setting)
+        case "NLPD":
+            return tp.NLPD(**setting)
+        case "Weber":
+            return tp.WeberDistance(**setting)
+        case "saved":
+            return tp.load(setting)
         case "tuned_v1" | "denoise_v1":
             return _sum(tp.NLPD(preset=name), setting, F.mse_loss)
         case "MS-SSIM":
@@ -58,9 +65,9 @@ def label(recipe: Recipe) -> str:
 def parsed(text: str) -> Recipe:
     """Read a recipe from the command line, such as `L1`, `LPIPS:0.2` or `sharp_v2:texture_weight=2`."""
     name, _, setting = text.partition(":")
-    if name.startswith("sharp"):
+    if name.startswith(("sharp", "NLPD", "Weber")):
         pairs = (option.split("=") for option in setting.split(",") if option)
-        return name, {option: float(value) for option, value in pairs}
+        return name, {option: value if value.isalpha() else float(value) for option, value in pairs}
     return name, float(setting) if setting else None
 
 

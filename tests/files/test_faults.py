@@ -12,8 +12,8 @@ import torch
 from PIL import Image
 
 import torch_perceptual as tp
+from tests.evaluation.test_score import read_csv
 from tests.files.test_video import CLIP, NOISY, write_video
-from tests.scoring.test_score import read_csv
 
 FAULTS = Path(__file__).parents[1] / "samples" / "faults"
 
@@ -65,11 +65,12 @@ def test_noise_of_one_percent_scores_about_40_db(score, name, options, said):
 @pytest.mark.parametrize(
     ("name", "options", "code", "said"),
     [
-        ("raw-10-bit", ["--size=64x48"], 0, "likely has 10 bits"),
-        ("raw-10-bit", ["--size=64x48", "--pixel-format=yuv420p16le"], 0, "likely has 10 bits"),
+        ("raw-10-bit", ["--size=64x48"], 1, "likely has 10 bits"),
+        ("raw-10-bit", ["--size=64x48", "--pixel-format=yuv420p16le"], 1, "likely has 10 bits"),
         ("raw-8-bit", ["--size=64x48", "--pixel-format=yuv420p10le"], 1, "likely has 8 bits"),
-        ("sdr-against-pq", [], 0, "differ in transfer curves"),
-        ("sdr-against-pq", [], 0, "differ in colour primaries"),
+        ("sdr-against-pq", [], 1, "differ in transfer curves"),
+        ("sdr-against-pq", [], 1, "and in colour primaries"),
+        ("sdr-against-pq", ["--as-stored"], 0, "frames scored"),
         ("pq", ["-m", "display-nlpd"], 0, "transfer=pq"),
         ("variable-rate", [], 0, "has 30 frames a second and"),
         ("identical-first-frame", [], 0, "5 frames scored, 1 identical"),

@@ -151,8 +151,7 @@ def test_rarer_tiffs(tmp_path, caplog):
     tifffile.imwrite(
         tmp_path / "cube.tif", np.zeros((6, 6, 5), np.uint8), photometric="minisblack", planarconfig=1
     )
-    with pytest.raises(ValueError, match=r"must be grey, RGB.*\(6, 6, 5\)"):
-        tp.read_image(tmp_path / "cube.tif")
+    assert tp.read_image(tmp_path / "cube.tif").shape == (5, 6, 6)
 
 
 def test_signed_samples_need_a_range(tmp_path):
@@ -266,7 +265,7 @@ def test_a_header_alone_gets_a_huge_file_refused(tmp_path):
     with tifffile.TiffFile(tiff) as opened:
         for tag in ("ImageWidth", "ImageLength"):
             opened.pages.first.tags[tag].overwrite(70_000)
-    for content in (png, tiff.getvalue(), b"PF 70000 70000 -1 ", b"#?RADIANCE\n\n-Y 70000 +X 70000\n"):
+    for content in (png, tiff.getvalue(), b"PF\n70000 70000\n-1\n", b"#?RADIANCE\n\n-Y 70000 +X 70000\n"):
         (tmp_path / "a").write_bytes(content)
         with pytest.raises(ValueError, match="70000×70000 is over the limit of 250,000,000"):
             tp.read_image(tmp_path / "a")

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import torch_perceptual as tp
+from tests.evaluation.test_score import read_csv
 from tests.images import photograph, write_image
-from tests.scoring.test_score import read_csv
-from torch_perceptual._files import streams
+from torch_perceptual.files import streams
 
 CLIP = np.stack(
     [(255 * photograph()[:, 60 + n : 108 + n, 150:222]).round().byte().permute(1, 2, 0) for n in range(6)]
@@ -103,7 +103,9 @@ def test_range_and_matrix_are_honoured(matrix, is_full, pixel_format, cli, caplo
 def test_frames_score_as_images_do(cli):
     write_video("a.mkv", NOISY, "bgr0")
     write_video("b.nut", CLIP, "rgb24")
-    expected = tp.NLPD(reduction="none")(*(torch.from_numpy(clip).movedim(-1, 1) for clip in (NOISY, CLIP)))
+    expected = tp.NLPD(color="luma", reduction="none")(
+        *(torch.from_numpy(clip).movedim(-1, 1) for clip in (NOISY, CLIP))
+    )
     assert [row["nlpd"] for row in tp.score("a.mkv", "b.nut", batch_pixels=8000)] == pytest.approx(
         expected, rel=1e-5
     )

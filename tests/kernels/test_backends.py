@@ -12,14 +12,14 @@ import torch
 from torch.testing import assert_close
 
 import torch_perceptual as tp
-from benchmarks.speed.measure import Operators
+from tests.costs import Operators
 from tests.images import random_pair, value_and_gradient, write_folders
 from tests.kernels.test_kernels import HAS_TRITON
-from tests.metrics.test_contract import SUBCLASSES, haze
+from tests.losses.test_contract import SUBCLASSES, haze
 from tests.processes import python
-from torch_perceptual._kernels import choice, probing
-from torch_perceptual._kernels.cpu import nlpd as nlpd_numba
-from torch_perceptual._kernels.cpu import threads as pool
+from torch_perceptual.kernels import choice, probing
+from torch_perceptual.kernels.nlpd import cpu as nlpd_numba
+from torch_perceptual.kernels.numba_tools import threads as pool
 
 WITH_KERNELS = [tp.NLPD(color="ycbcr"), tp.AdaptiveDistortion(), tp.TextureNLPD(preset="sharp_v2")]
 
@@ -166,7 +166,7 @@ def broken_numba(monkeypatch):
 
 
 def wrong_triton(monkeypatch):
-    from torch_perceptual._kernels.gpu import pyramid as pyramid_triton
+    from torch_perceptual.kernels.nlpd import gpu_pyramid as pyramid_triton
 
     monkeypatch.setitem(choice._NATIVE, "cpu", "triton")
     monkeypatch.setattr(pyramid_triton, "_FAR", pyramid_triton._NEAR)

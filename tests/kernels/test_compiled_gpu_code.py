@@ -55,7 +55,7 @@ def check_everything():
 def check_launches():
     """Return what reaches the driver through the shortcuts, and through Triton's ordinary launches."""
     stub, seen = stub_driver.install(), []
-    from torch_perceptual._kernels.gpu import launching
+    from torch_perceptual.kernels import triton_tools as launching
 
     def on_launch(config, function, parameters):
         given = sys._getframe(1)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from benchmarks.speed.measure import images, kept_inputs, step_of
+from tests.costs import images, kept_inputs, step_of
 
 
 @pytest.mark.parametrize(

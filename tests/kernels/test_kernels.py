@@ -13,10 +13,10 @@ from torch.testing import assert_close
 
 import torch_perceptual as tp
 from tests.images import photograph, random_pair
-from tests.metrics.test_adaptive import BUILT_IN
+from tests.losses.test_adaptive import BUILT_IN
 from tests.processes import python
-from torch_perceptual._kernels import probing
-from torch_perceptual._kernels.cpu import threads
+from torch_perceptual.kernels import probing
+from torch_perceptual.kernels.numba_tools import threads
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 NEEDS_TRITON = pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")

@@ -13,11 +13,14 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from benchmarks.speed import ptx
+from tests.kernels import ptx
 from tests.images import random_pair, value_and_gradient
 from tests.kernels.interpreter import watched
 from tests.processes import python
-from torch_perceptual._kernels import adaptive, layout, nlpd, weights
+from torch_perceptual.kernels.adaptive import operator as adaptive
+from torch_perceptual.kernels.nlpd import layout
+from torch_perceptual.kernels.nlpd import operator as nlpd
+from torch_perceptual.kernels.offsets import operator as weights
 
 triton = pytest.importorskip("triton")
 

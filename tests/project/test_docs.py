@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.agreement.test_correlate import write_csv
+from tests.evaluation.test_correlate import write_csv
 from tests.images import random_pair, write_folders
 
 ROOT = Path(__file__).parents[2]

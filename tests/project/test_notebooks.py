@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.agreement.test_correlate import write_csv
+from tests.evaluation.test_correlate import write_csv
 
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")

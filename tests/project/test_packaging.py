@@ -22,7 +22,7 @@ LAYERS = [
     "invariances",
     "_ops",
     "_support",
-    "_compat",
+    "storage",
 ]
 
 

@@ -1,6 +1,8 @@
 """What an earlier release saved still opens, and scores as it did then."""
 
+import csv
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -10,11 +12,13 @@ from torch.testing import assert_close
 
 import torch_perceptual as tp
 from tests.images import formula_pair
-from torch_perceptual._scoring.table import _fingerprint
 
-RELEASES = sorted((Path(__file__).parents[1] / "saved").glob("release-*"))
+SAVED = Path(__file__).parents[1] / "saved"
+RELEASES, ON_OLD_DEFAULTS = sorted(SAVED.glob("release-*")), sorted(SAVED.glob("old-defaults/0.*"))
 METRICS = [
-    (folder, name) for folder in RELEASES for name in json.loads((folder / "expected.txt").read_text())
+    (folder, name)
+    for folder in RELEASES + ON_OLD_DEFAULTS
+    for name in json.loads((folder / "expected.txt").read_text())
 ]
 PAIR = formula_pair(17, 23)
 
@@ -58,7 +62,9 @@ def test_pickled_results():
     assert results["tuning"][1:] == ({"a": 0.5}, {"a": 0.6}, 0.1, True)
     assert_close(results["explanation"][:3], tp.AdaptiveDistortion().explain(*PAIR)[:3])
     results["mean"].update(PAIR[1].float(), PAIR[1].float())
-    assert results["mean"].compute().item() == pytest.approx(tp.NLPD()(*PAIR).item() / 2, rel=1e-4)
+    assert results["mean"].compute().item() == pytest.approx(
+        tp.NLPD(color="luma")(*PAIR).item() / 2, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("table", ["scores.csv", "scores.json"])
@@ -74,7 +80,49 @@ def test_score_files_resume(saved, table, tmp_path, monkeypatch, caplog):
     assert rows[2]["nlpd"] == pytest.approx(rows[0]["nlpd"], rel=1e-5)
 
 
-def test_later_options_leave_the_fingerprint_that_release_0_3_wrote():
-    written = "e0d8dee186000d7226381a3d0c4c191d0206b28a26e697cad938a126963d062c"
-    assert _fingerprint(tp.TextureNLPD(reduction="none")) == written
-    assert _fingerprint(tp.TextureNLPD(reduction="none", halo_weight=1)) != written
+@pytest.mark.parametrize(
+    ("folder", "name"), [each for each in METRICS if each[0] in ON_OLD_DEFAULTS and "learned" in each[1]]
+)
+def test_a_state_dict_brings_back_the_default_that_it_was_learned_on(folder, name):
+    metric = runpy.run_path(str(SAVED / "old-defaults/make.py"))["BUILDERS"][name]()
+    metric.load_state_dict(unpickled(folder / "state_dicts.pt")[name])
+    assert_scores_as_before(metric, folder, name)
+
+
+def test_pickled_results_on_old_defaults():
+    results = unpickled(ON_OLD_DEFAULTS[-1] / "results.pt")
+    for metric in (results["tuning"].metric, results["mean"].metric):
+        assert_scores_as_before(metric, ON_OLD_DEFAULTS[-1], "texture")
+    assert results["alignment"].shift.shape == (2, 5, 6)
+
+
+CALLS = {
+    "unnamed.csv": {},
+    "module.csv": {"metrics": [tp.NLPD()]},
+    "texture.csv": {"metrics": ["texture-nlpd", "texture-nlpd:mse_weight=1", "psnr"]},
+    "masked.csv": {"metrics": ["texture-nlpd:preset=sharp_v2"], "mask": "clean/a.png"},
+}
+
+
+@pytest.mark.parametrize(
+    "table", sorted(SAVED.glob("old-defaults/*/*.csv")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_score_files_go_on_with_the_meaning_that_they_had(table, tmp_path, monkeypatch, caplog):
+    for folder in (SAVED / "release-0.4", table.parent):
+        shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    stored = [list(map(float, line[2:])) for line in list(csv.reader(table.read_text().splitlines()))[1:]]
+    for name in ("c.png", "d.png"):  # the second run reads the record that the first one wrote
+        for folder in ("out", "clean"):
+            shutil.copy(f"{folder}/a.png", f"{folder}/{name}")
+        rows = tp.score("out", "clean", output=table.name, resume=True, **CALLS[table.name])
+        scores = [list(row.values())[2:] for row in rows]
+        assert scores[:2] == stored and scores[-1] == pytest.approx(stored[0], rel=1e-4)
+    assert "dropped" not in caplog.text
+
+
+def test_an_earlier_score_file_is_refused_under_a_changed_metric(tmp_path, monkeypatch):
+    shutil.copytree(SAVED / "release-0.4", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="the metric nlpd changed"):
+        tp.score("out", "clean", {"nlpd": "nlpd:levels=2", "rmse": "rmse"}, output="scores.csv", resume=True)

@@ -1,0 +1,1 @@
+import tests.files  # noqa: F401

@@ -1,1 +1,0 @@
-"""The CPU kernels, in Numba. Each has its own file, and all use `compiling`, `threads` and `lanes`."""

@@ -1,1 +1,0 @@
-"""The GPU kernels, in Triton. Each has its own file, and all use `launching`."""

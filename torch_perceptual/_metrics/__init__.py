@@ -1,1 +1,0 @@
-"""One file a metric, and the base class that holds them all to the same contract."""

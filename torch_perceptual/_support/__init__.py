@@ -1,1 +1,0 @@
-"""What every layer may use: checks of options, safe writing, and the terminal. It loads no torch."""

@@ -1,0 +1,1 @@
+"""The kernel of DisplayNLPD's step to light."""

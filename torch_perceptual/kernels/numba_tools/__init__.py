@@ -1,0 +1,1 @@
+"""What the CPU kernels share: compiling and caching, threads, pointers and vectors."""

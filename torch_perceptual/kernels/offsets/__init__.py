@@ -1,0 +1,1 @@
+"""The kernel that turns learned offsets into weights."""
