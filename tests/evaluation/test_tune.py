@@ -12,7 +12,7 @@ import torch_perceptual as tp
 from tests.evaluation.test_correlate import write_csv
 from tests.images import photograph, value_and_gradient, write_image
 from torch_perceptual.evaluation import trial
-from torch_perceptual.evaluation.learners import Learner, FormulaLearner
+from torch_perceptual.evaluation.learners import FormulaLearner, Learner
 from torch_perceptual.evaluation.validation import Evidence, merit
 from torch_perceptual.files.ratings import read_ratings
 

@@ -1,4 +1,4 @@
-"""Run the code that Triton compiles for an sm_80 GPU on the CPU, and count its instructions.
+"""Run the code that Triton compiles for an NVIDIA GPU on the CPU, and count its instructions.
 
 All threads of all programs step together, as NumPy arrays `(programs, threads)`. Addresses are checked, and
 approximate instructions err as much as PTX allows. It knows only those that our kernels compile to.
@@ -25,6 +25,9 @@ _SIMPLE: dict[str, Callable[..., np.ndarray]] = {
 _TESTS = {"lt": np.less, "gt": np.greater, "le": np.less_equal, "ge": np.greater_equal}
 _TESTS |= {"eq": np.equal, "ne": np.not_equal}
 
+_MODIFIERS = {*_TESTS, *(f"{test}u" for test in _TESTS), *(f"{kind}{bits}" for kind in "suf" for bits in (16, 32, 64))}
+_MODIFIERS |= {"rn", "rzi", "ftz", "approx", "full", "relu", "lo", "hi", "wide", "sync", "bfly"}
+
 counts: Counter[str] = Counter()  # "instructions" and "loads", summed over threads
 
 
@@ -34,7 +37,7 @@ class Instruction(NamedTuple):
     operands: list[str]
 
 
-def install() -> None:
+def install(capability: int = 80) -> None:
     """From now on, the GPU kernels are compiled, and take CPU tensors."""
     import triton
     from triton.runtime.jit import JITFunction
@@ -46,7 +49,7 @@ def install() -> None:
         with np.errstate(all="ignore"):
             execute(kernel.asm["ptx"], grid[0], arguments)
 
-    triton.runtime.driver.set_active(Driver(("cuda", 80, 32)))
+    triton.runtime.driver.set_active(Driver(("cuda", capability, 32)))
     compile_only, JITFunction.run = JITFunction.run, run
     choice._NATIVE["cpu"] = "triton"
 
@@ -163,6 +166,8 @@ class Programs:
             value = given.data_ptr() if isinstance(given, torch.Tensor) else given
             kind = "f4" if isinstance(given, float) else "i8" if operands[0].startswith("%rd") else "i4"
             self.registers[operands[0]] = np.array([[value]], kind)
+        elif name in ("ldmatrix", "stmatrix"):
+            self._access_matrices(step)
         elif name in ("ld", "st") and suffixes[-1] == "b64":
             self._access_as_words(step)
         elif name in ("ld", "st"):
@@ -181,6 +186,7 @@ class Programs:
             self.registers[operands[0]] = self._computed(name, suffixes, operands[1:])
 
     def _computed(self, name: str, suffixes: list[str], operands: list[str]) -> np.ndarray:
+        assert set(suffixes[:-1]) <= _MODIFIERS, f"the simulator does not know {name}.{'.'.join(suffixes)}"
         kind = suffixes[-1]
         if name == "cvt":
             source = self.registers[operands[0]]
@@ -209,6 +215,7 @@ class Programs:
         result = (
             _flushed(_SIMPLE[name](*map(_flushed, inputs))) if "ftz" in suffixes else _SIMPLE[name](*inputs)
         )
+        result = result.clip(min=0) if "relu" in suffixes else result
         return _approximate(result, inputs) if suffixes[0] in ("approx", "full") else result
 
     def _access_as_words(self, step: Instruction) -> None:
@@ -224,6 +231,19 @@ class Programs:
         self._access(step._replace(operands=[*narrow, place] if loads else [place, *narrow]))
         for register in wide if loads else []:
             self.run(Instruction(None, ["mov", "b64"], [register, *words[register]]))
+
+    def _access_matrices(self, step: Instruction) -> None:
+        """Eight threads of a warp give the rows of each matrix, and four threads share the words of a row."""
+        assert "trans" not in step.name, step
+        loads = step.name[0] == "ldmatrix"
+        place, registers = (step.operands[-1], step.operands[:-1]) if loads else (step.operands[0], step.operands[1:])
+        base, _, shift = (part.strip() for part in place.strip("[]").partition("+"))
+        rows, thread = np.broadcast_to(self.read(base, "s32") + int(shift or 0), self.shape), np.arange(self.shape[1])
+        for matrix, register in enumerate(registers):
+            words = rows[:, thread // 32 * 32 + 8 * matrix + thread % 32 // 4] + 4 * (thread % 4)
+            self.registers["%word"] = words.astype("i4")
+            operands = [register, "[%word]"] if loads else ["[%word]", register]
+            self._access(Instruction(step.guard, [step.name[0][:2], "shared", "b32"], operands))
 
     def _access(self, step: Instruction) -> None:
         loads, is_global, active = step.name[0] == "ld", step.name[1] == "global", self.active(step)
@@ -257,7 +277,7 @@ class Programs:
                     memory[places[inside]] = values[inside]
                 if not (left := left & ~inside).any():
                     break
-            assert not left.any(), "an address lies outside every argument"
+            assert not left.any(), f"an address lies outside every argument: {step}"
             if loads:
                 self.registers[register] = values
 

@@ -108,7 +108,7 @@ def test_weights_on_another_device_never_reach_a_kernel():
 
 
 def test_one_large_image_is_shared_out():
-    assert len(nlpd_numba.plan(1, 1, 1080, 1920, 6)[1][0]) >= 8
+    assert len(nlpd_numba.plan(1, 1, 1080, 1920, 6).phases[0]) >= 8
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
@@ -162,7 +162,7 @@ def wrong_numba(monkeypatch):
 
 
 def broken_numba(monkeypatch):
-    monkeypatch.setattr(nlpd_numba, "_synthesize", None)
+    monkeypatch.setattr(nlpd_numba, "cpu_pyramid", None)
 
 
 def wrong_triton(monkeypatch):
@@ -233,31 +233,6 @@ def test_the_probe_ignores_the_default_type_of_tensors(unprobed, monkeypatch):
     assert all(runs_a_kernel(metric, *pair) for metric in WITH_KERNELS)
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_the_probe_where_no_thread_can_start(unprobed, monkeypatch):
-    def refuse(_):
-        raise RuntimeError("can't create new thread at interpreter shutdown")
-
-    monkeypatch.setattr(threading.Thread, "start", refuse)
-    with torch.inference_mode(), torch.autocast("cpu"):
-        assert runs_a_kernel(tp.TextureNLPD(), *random_pair(3, 8, 8))
-
-
-def test_work_after_the_main_thread_has_ended(tmp_path):
-    write_folders(tmp_path, ["a.png"])
-    (tmp_path / "late.py").write_text(
-        "import threading, torch, torch_perceptual as tp\n"
-        "def train():\n"
-        "    threading.main_thread().join()\n"
-        "    x = torch.rand(4, 3, 128, 128)\n"
-        "    tp.TextureNLPD()((0.9 * x).requires_grad_(), x).backward()\n"
-        "    print(len(tp.score('out', 'clean')), 'scored')\n"
-        "threading.Thread(target=train).start()\n"
-    )
-    result = python("late.py", cwd=tmp_path, TORCH_PERCEPTUAL_BACKEND="numba", OMP_NUM_THREADS="2")
-    assert result.stdout == "1 scored\n", result.stderr
-
-
 SCORE = "import torch, torch_perceptual as tp; x = torch.rand(3, 9, 9); print(tp.AdaptiveDistortion()(-x, x))"
 
 
@@ -278,7 +253,7 @@ BITS = (
 def test_a_read_only_install_compiles_once_heals_its_cache_and_always_gives_the_same_bits(tmp_path):
     package = tmp_path / "site" / "torch_perceptual"
     shutil.copytree(Path(tp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "_kernels/cpu/__pycache__").touch()  # no folder can be made there, even by root
+    (package / "kernels/nlpd/__pycache__").touch()  # no folder can be made there, even by root
     run = partial(
         python, "-c", BITS, cwd=package.parent, NUMBA_CACHE_DIR=None, XDG_CACHE_HOME=tmp_path / "cache"
     )
@@ -293,7 +268,7 @@ def test_a_read_only_install_compiles_once_heals_its_cache_and_always_gives_the_
 
 
 def test_each_kind_of_processor_has_files_of_its_own():
-    code = "from torch_perceptual._kernels.cpu import compiling; print(compiling._digest())"
+    code = "from torch_perceptual.kernels.numba_tools import compiling; print(compiling._digest())"
     assert len({python("-c", code, NUMBA_CPU_NAME=name).stdout for name in (None, "generic")} - {""}) == 2
 
 

@@ -13,24 +13,28 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from benchmarks.speed import gpu, ptx, stub_driver
 from tests.images import random_pair, value_and_gradient
+from tests.kernels import gpu_costs as gpu
+from tests.kernels import ptx, stub_driver
 from tests.kernels.test_kernels import Reweighed, assert_agrees
 from tests.processes import python
+from torch_perceptual.kernels.aligned import operator as aligned
+from torch_perceptual.ops import alignment
 
 triton = pytest.importorskip("triton")
 
 BUDGETS = {  # launches, and instructions a pixel
-    "sharp_v2": (30, 5000),
-    "sharp_v1": (30, 5000),
-    "NLPD, tuned_v1": (20, 3000),
-    "NLPD, grey, learnable": (40, 3000),
+    "TextureNLPD": (16, 5000),
+    "TextureNLPD, with a mask": (20, None),
+    "TextureNLPD, sum of terms()": (32, None),
+    "NLPD": (16, 3000),
+    "NLPD, grey, learnable": (40, None),
     "adaptive": (12, 2500),
 }
 
 
-def check_everything():
-    ptx.install()
+def check_everything(capability):
+    ptx.install(int(capability))
     ran, execute = set(), ptx.execute
     agrees = partial(assert_agrees, "triton")
     with patch.object(ptx, "execute", lambda code, *given: ran.add(code) or execute(code, *given)):
@@ -48,7 +52,11 @@ def check_everything():
         agrees(tp.TextureNLPD(preset="score_v1"), *random_pair(1, 9, 66))
         agrees(tp.NLPD(color="luma", levels=3, level_exponent=0.6), *random_pair(3, 2, 5), None, True)
         agrees(tp.AdaptiveDistortion(learnable=True), prediction, target, torch.rand(34, 37))
-    work = {name: gpu.work(*gpu.LOSSES[name])[0] for name in BUDGETS}
+        agrees(tp.NLPD(divisor="target", levels=2), *random_pair(3, 7, 9))
+        agrees(tp.NLPD(levels=3), *random_pair(1, 150, 410))  # its finest levels get launches of their own
+        shift = 9 * torch.rand(2, 2, 34, 37) - 4
+        torch.testing.assert_close(aligned.warp(prediction, shift), alignment.warp(prediction, shift))
+    work = {name: gpu.work(*gpu.LOSSES[name], side=128)[0] for name in ("TextureNLPD", "NLPD", "adaptive")}
     return {"kernels": len(ran), "work": work}
 
 
@@ -84,18 +92,21 @@ def check_launches():
     return report
 
 
-def reported(check):
-    result = python("-m", __name__, check.__name__, TRITON_INTERPRET=None, CUDA_VISIBLE_DEVICES="-1")
+def reported(check, *arguments):
+    result = python(
+        "-m", __name__, check.__name__, *arguments, TRITON_INTERPRET=None, CUDA_VISIBLE_DEVICES="-1"
+    )
     assert result.returncode == 0, result.stderr[-3000:]
     version, report = json.loads(result.stdout.splitlines()[-1])
     assert version == triton.__version__
     return report
 
 
-def test_every_kernel_agrees_with_the_reference_and_keeps_its_budget(request):
+@pytest.mark.parametrize("capability", [90, pytest.param(80, marks=pytest.mark.slow)])
+def test_every_kernel_agrees_with_the_reference_and_keeps_its_budget(capability, request):
     from tests.kernels.test_triton import KERNELS
 
-    report = reported(check_everything)
+    report = reported(check_everything, capability)
     assert report["kernels"] == KERNELS
     if triton.__version__.startswith("3.5."):
         reason = "Triton 3.5 emits up to a third more instructions, which exceeds every budget"
@@ -104,6 +115,14 @@ def test_every_kernel_agrees_with_the_reference_and_keeps_its_budget(request):
         assert 0 < instructions <= BUDGETS[name][1], name
 
 
+def has_real_driver():
+    try:
+        return bool(ctypes.CDLL("libcuda.so.1"))
+    except OSError:
+        return False
+
+
+@pytest.mark.skipif(has_real_driver(), reason="torch loads NVIDIA's driver before the stub can take its name")
 def test_the_shortcut_hands_the_driver_what_an_ordinary_launch_does():
     report = reported(check_launches)
     assert report["has shortcuts"] and report["falls back"]
@@ -117,4 +136,4 @@ def test_the_shortcut_hands_the_driver_what_an_ordinary_launch_does():
 
 
 if __name__ == "__main__":
-    print(json.dumps([triton.__version__, globals()[sys.argv[1]]()]))
+    print(json.dumps([triton.__version__, globals()[sys.argv[1]](*sys.argv[2:])]))

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from tests.costs import images, kept_inputs, step_of
+from tests.costs import Operators, images, kept_inputs, step_of
 
 
 @pytest.mark.parametrize(
@@ -17,7 +17,7 @@ from tests.costs import images, kept_inputs, step_of
         (tp.NLPD(color="ycbcr", learnable=True), 3),
         (tp.AdaptiveDistortion(), 3),
         (tp.TextureNLPD(), 3),
-        (tp.TextureNLPD(preset="sharp_v2"), 3),
+        (tp.TextureNLPD(preset="sharp_v1"), 3),
     ],
 )
 def test_little_is_kept_for_backward_beyond_the_two_inputs(metric, channels):
@@ -49,7 +49,7 @@ def modules_after(code):
 
 
 def test_help_does_not_wait_for_torch():
-    loaded = modules_after("from torch_perceptual._cli import app; app(['score', '--help'])")
+    loaded = modules_after("from torch_perceptual.cli import app; app(['score', '--help'])")
     assert "Examples:" in loaded and not loaded & {"torch", "numpy"}
 
 
@@ -63,3 +63,11 @@ def test_a_loss_loads_nothing_that_it_does_not_need(backend, needed, monkeypatch
     )
     heavy = "numba triton torch._dynamo torchvision scipy matplotlib typer rich kornia PIL torchmetrics"
     assert loaded & set(heavy.split()) == needed
+
+
+def test_alignment_dispatches_few_operators():
+    step = step_of(tp.Aligned(torch.nn.functional.l1_loss), *images((8, 3, 256, 256), "cpu"))
+    step()
+    with Operators() as operators:
+        step()
+    assert len(operators.calls) <= 800

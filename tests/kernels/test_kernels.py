@@ -22,7 +22,7 @@ HAS_TRITON = importlib.util.find_spec("triton") is not None
 NEEDS_TRITON = pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
 METRICS = {
-    "published": partial(tp.NLPD, color="luma", levels=3),
+    "published": partial(tp.NLPD, levels=3),
     "general": partial(tp.NLPD, preset="denoise_v1", levels=3, level_exponent=0.6, learnable=True),
     "sharp_v2": partial(tp.TextureNLPD, preset="sharp_v2"),
     "adaptive": partial(tp.AdaptiveDistortion, learnable=True),
@@ -127,13 +127,13 @@ def calls(draw, longest, channel_counts=(1, 3)):
 
 @st.composite
 def pyramids(draw, deepest):
-    levels, divisor = draw(st.integers(1, deepest)), draw(st.sampled_from(["own", "shared"]))
+    levels, divisor = draw(st.integers(1, deepest)), draw(st.sampled_from(["own", "shared", "target"]))
     generator = torch.Generator().manual_seed(draw(st.integers(0, 2**31)))
     neighbors, kept = torch.rand(2, levels, 5, 5, generator=generator)
     sigmas, level_weights, chroma = 0.02 + torch.rand(3, levels, generator=generator)
     return tp.NLPD(
         levels=levels,
-        color=draw(st.sampled_from(["luma", "ycbcr", "channels"])),
+        color=draw(st.sampled_from(["luma+color", "luma", "ycbcr", "channels"])),
         normalize=draw(st.sampled_from([True, True, True, False])),
         learnable=draw(st.booleans()),
         divisor=divisor,
@@ -142,7 +142,7 @@ def pyramids(draw, deepest):
         neighbor_weights=neighbors / 5 * (kept < draw(st.sampled_from([0.05, 0.3, 1]))),
         level_weights=level_weights,
         chroma_weight=chroma,
-        contrast_weight=draw(st.sampled_from([0, 4])) if divisor == "shared" else 0,
+        contrast_weight=draw(st.sampled_from([0, 4])) if divisor != "own" else 0,
         reduction="none",
     )
 
@@ -215,6 +215,7 @@ def test_random_display_calls_by_numba(transfer, call):
 def test_random_weber_calls_by_numba(exponent, p, offset, learnable, call):
     prediction, target, mask = call
     metric = tp.WeberDistance(exponent=exponent, p=p, offset=offset, learnable=learnable, reduction="none")
+    metric._looks_for_mistakes = False  # five channels of one column pass for H×W×C
     assert_agrees("numba", metric, 1.5 * prediction - 0.3, target, mask)
 
 

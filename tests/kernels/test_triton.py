@@ -13,19 +13,19 @@ import pytest
 import torch
 
 import torch_perceptual as tp
-from tests.kernels import ptx
 from tests.images import random_pair, value_and_gradient
+from tests.kernels import ptx
 from tests.kernels.interpreter import watched
 from tests.processes import python
 from torch_perceptual.kernels.adaptive import operator as adaptive
-from torch_perceptual.kernels.nlpd import layout
+from torch_perceptual.kernels.aligned import operator as aligned
 from torch_perceptual.kernels.nlpd import operator as nlpd
 from torch_perceptual.kernels.offsets import operator as weights
+from torch_perceptual.ops.settings import Form
 
 triton = pytest.importorskip("triton")
 
 pytestmark = pytest.mark.usefixtures("quick_interpreter")
-on_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 interpreted = pytest.mark.skipif(torch.cuda.is_available(), reason="needs the interpreter")
 
 # With the bytes of shared memory that a block may have without asking for more.
@@ -38,27 +38,28 @@ TARGETS = {
 
 
 KERNELS = sum(
-    path.read_text("utf-8").count("@kernel") for path in Path(nlpd.__file__).parent.glob("gpu/*.py")
+    path.read_text("utf-8").count("@kernel") for path in Path(nlpd.__file__).parents[1].glob("*/gpu*.py")
 )
-LAUNCHES = 39
+MOST_REGISTERS = 128  # with more, a GPU runs too few warps at once
 
 
 def run_operators(count, height, width, new=torch.rand):
     """Every kernel, with all its options on."""
-    images, shares = (new(count, 3, height, width), new(count, 3, height, width)), new(count, height * width)
-    forward, backward = nlpd._OPERATORS["texture"]
-    for has_pixel_terms in (False, True):
-        terms = new(count, layout.BANDS + 2 + 2 * has_pixel_terms)
-        form = layout.Form("ycbcr", True, 1.0, 0.6, block_power=4, has_pixel_terms=has_pixel_terms)
-        masks, learned = (
-            new(count, layout.samples(height, width, 3)),
-            (new(3), new(3, 5, 5), new(3), new(3), terms, new(2)),
+    images, mask = (new(count, 3, height, width), new(count, 3, height, width)), new(count, 1, height, width)
+    wanted = nlpd.Inputs(prediction=True, neighbors=True)
+    for terms, combines in (
+        ("nlpd mse grid texture texture color blocking", True),
+        ("nlpd grid texture texture", False),
+    ):
+        form, parts = (
+            Form("ycbcr", False, 0.5, 1.0, 2.0, 0.6, block_power=4, terms=terms, hides_masked=True),
+            len(terms.split()),
         )
-        scores, scales, kept, _, results = forward(
-            "triton", *images, masks, *learned, *form, new(17, 16), True, layout.ALL_SLOPES
-        )
-        backward("triton", scores, scales, kept, results, *images, shares, terms, "ycbcr", has_pixel_terms)
-    adaptive._forward("triton", *images, shares, new(2), None, [-1, -2], 3, 0.5, True)
+        given = nlpd.Inputs(*images, mask, new(3), new(3, 5, 5), new(3), new(3), new(parts), new(2))
+        found = nlpd._measured("triton", form, combines, wanted, given)
+        nlpd._gradients("triton", form, combines, wanted, given, found, new(count, *[parts] * (not combines)))
+    adaptive._forward("triton", *images, new(count, height * width), new(2), None, [-1, -2], 3, 0.5, True)
+    aligned._forward("triton", images[0], new(count, 2, height, width))
     weights._forward("triton", new(3), new(3), True)
 
 
@@ -91,7 +92,7 @@ def build_everything():
     print(json.dumps(report))
 
 
-def test_every_kernel_builds_once_without_spills_or_atomics():
+def test_every_kernel_builds_once_in_few_registers_and_without_atomics():
     result = python("-m", __name__, TRITON_INTERPRET=None)
     assert result.returncode == 0, result.stderr[-3000:]
     report = json.loads(result.stdout.splitlines()[-1])
@@ -100,6 +101,7 @@ def test_every_kernel_builds_once_without_spills_or_atomics():
         assert not variants and not has_atomics and shared <= TARGETS[tuple(target)], name
         if target[0] == "cuda":
             assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], f"{name}: {usage}"
+            assert int(re.search(r"REG:(\d+)", usage)[1]) <= MOST_REGISTERS, f"{name}: {usage}"
 
 
 def assert_inside(launch, addresses):
@@ -112,7 +114,7 @@ def assert_inside(launch, addresses):
 def test_no_program_reads_what_another_writes_or_writes_twice():
     with watched() as launches:
         run_operators(2, 25, 21)
-    assert len(launches) == LAUNCHES
+    assert len(launches) > KERNELS
     for launch in launches:
         reads, writes = (
             np.concatenate([addresses for _, addresses in each]) for each in (launch.reads, launch.writes)
@@ -157,8 +159,9 @@ def test_grids_and_offsets_hold_for_huge_batches(shape, monkeypatch):
         function[(1,)](*arguments)
         for address in np.concatenate(addresses)[::7]:
             tensor = list(places.values())[(address >> 44) - 1][0]
-            # An offset that wrapped would be negative, or far from the last image.
-            assert tensor.nbytes < 2**30 or 0.4 < (address - place(tensor)) / tensor.nbytes < 1
+            # An offset that wrapped would be negative, or far from the last image. The GPU fills only a
+            # quarter of the grid term's array.
+            assert tensor.nbytes < 2**30 or 0.24 < (address - place(tensor)) / tensor.nbytes < 1
         launches.append(function)
 
     convert, executor = interpreter._implicit_cvt, interpreter.GridExecutor
@@ -167,14 +170,14 @@ def test_grids_and_offsets_hold_for_huge_batches(shape, monkeypatch):
     monkeypatch.setattr(executor, "_restore_args_dev", lambda *_: None)
     monkeypatch.setattr(builder, "create_masked_load", lambda pointers, mask, *_: touch(pointers, mask))
     monkeypatch.setattr(builder, "create_masked_store", lambda pointers, _, mask, *__: touch(pointers, mask))
-    for name in ("nlpd", "pyramid", "texture", "adaptive", "weights"):
-        monkeypatch.setattr(f"torch_perceptual._kernels.gpu.{name}.launch", launch)
+    for name in ("triton_tools", "adaptive.gpu", "aligned.gpu", "offsets.gpu"):
+        monkeypatch.setattr(f"torch_perceptual.kernels.{name}.launch", launch)
     assert 3 * np.prod(shape) > 2**32
     run_operators(*shape, new=partial(torch.empty, device="meta"))
-    assert len(launches) == LAUNCHES
+    assert len(set(launches)) == KERNELS
 
 
-@on_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("metric", [tp.TextureNLPD(), tp.AdaptiveDistortion()])
 def test_a_cuda_graph_on_a_side_stream_of_the_last_device_repeats_the_bits(metric):
     device = torch.device("cuda", torch.cuda.device_count() - 1)

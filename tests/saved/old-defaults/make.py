@@ -41,6 +41,7 @@ if __name__ == "__main__":
         tp.score("out", "clean", ["texture-nlpd", "texture-nlpd:mse_weight=1", "psnr"], output="texture.csv")
     if "aligned" in metrics:
         from torch_perceptual._fitting.from_ratings import Tuning
+
         from torch_perceptual.torchmetrics import MeanScore
 
         tp.score("out", "clean", ["texture-nlpd:preset=sharp_v2"], mask="clean/a.png", output="masked.csv")

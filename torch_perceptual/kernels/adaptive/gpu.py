@@ -249,7 +249,7 @@ def _add_up(means: tl.tensor, slopes: tl.tensor, sums: tl.tensor, count: tl.int3
         tl.store(slopes + 2 * image + term - 1, value)
 
 
-@kernel
+@kernel(warps=8)
 def _gradient(
     out: tl.tensor,
     columns: tl.tensor,

@@ -336,7 +336,7 @@ def adjoint(
         tl.debug_barrier()
 
 
-@kernel
+@kernel(warps=8)
 def unmix(
     gradient: tl.tensor,
     u: tl.tensor,

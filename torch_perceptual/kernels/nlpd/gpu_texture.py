@@ -40,7 +40,7 @@ def _magnitude(real: tl.tensor, imaginary: tl.tensor) -> tl.tensor:
     return tl.sqrt(tl.fma(real, real, tl.fma(imaginary, imaginary, _FLOOR * _FLOOR)))
 
 
-@kernel
+@kernel(warps=8)
 def compare(
     group_sums: tl.tensor,
     parities: tl.tensor,
