@@ -15,8 +15,9 @@ import torch_perceptual as tp
 from ..tables import markdown
 
 OURS = [
-    "texture-nlpd:preset=score_v1",
     "texture-nlpd",
+    "texture-nlpd:preset=score_v1",
+    "texture-nlpd:preset=sharp_v2",
     "nlpd:preset=tuned_v1",
     "nlpd",
     "display-nlpd",

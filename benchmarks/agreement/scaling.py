@@ -32,7 +32,9 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             write_votes(Path(folder, "votes"), count)
             start = time.perf_counter()
-            memory = peak_megabytes(Path(folder), "tune", "votes", "-m", "texture-nlpd", "-o", "tuned.json")
+            memory = peak_megabytes(
+                Path(folder), "tune", "votes", "-m", "texture-nlpd", "--no-trial", "-o", "tuned.json"
+            )
             rows.append([f"{count:,}", f"{time.perf_counter() - start:.0f}", f"{memory:.0f}"])
     print(markdown(["votes", "seconds", "peak memory, MB"], rows))
 

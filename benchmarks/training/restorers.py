@@ -85,9 +85,10 @@ class SmallUpscaler(nn.Module):
 class ShuffleDenoiser(nn.Module):
     """Four convolutions at half resolution, whose pixel shuffle is added to the noisy image."""
 
-    def __init__(self, width: int = 32) -> None:
+    def __init__(self, width: int = 32, channels: int = 3) -> None:
         super().__init__()
-        self.layers = nn.Sequential(nn.PixelUnshuffle(2), _stack(12, *[width] * 3, 12), nn.PixelShuffle(2))
+        stack = _stack(4 * channels, *[width] * 3, 4 * channels)
+        self.layers = nn.Sequential(nn.PixelUnshuffle(2), stack, nn.PixelShuffle(2))
 
     def forward(self, noisy: Tensor) -> Tensor:
         return noisy + self.layers(noisy - 0.5)

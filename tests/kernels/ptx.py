@@ -25,7 +25,11 @@ _SIMPLE: dict[str, Callable[..., np.ndarray]] = {
 _TESTS = {"lt": np.less, "gt": np.greater, "le": np.less_equal, "ge": np.greater_equal}
 _TESTS |= {"eq": np.equal, "ne": np.not_equal}
 
-_MODIFIERS = {*_TESTS, *(f"{test}u" for test in _TESTS), *(f"{kind}{bits}" for kind in "suf" for bits in (16, 32, 64))}
+_MODIFIERS = {
+    *_TESTS,
+    *(f"{test}u" for test in _TESTS),
+    *(f"{kind}{bits}" for kind in "suf" for bits in (16, 32, 64)),
+}
 _MODIFIERS |= {"rn", "rzi", "ftz", "approx", "full", "relu", "lo", "hi", "wide", "sync", "bfly"}
 
 counts: Counter[str] = Counter()  # "instructions" and "loads", summed over threads
@@ -236,9 +240,14 @@ class Programs:
         """Eight threads of a warp give the rows of each matrix, and four threads share the words of a row."""
         assert "trans" not in step.name, step
         loads = step.name[0] == "ldmatrix"
-        place, registers = (step.operands[-1], step.operands[:-1]) if loads else (step.operands[0], step.operands[1:])
+        place, registers = (
+            (step.operands[-1], step.operands[:-1]) if loads else (step.operands[0], step.operands[1:])
+        )
         base, _, shift = (part.strip() for part in place.strip("[]").partition("+"))
-        rows, thread = np.broadcast_to(self.read(base, "s32") + int(shift or 0), self.shape), np.arange(self.shape[1])
+        rows, thread = (
+            np.broadcast_to(self.read(base, "s32") + int(shift or 0), self.shape),
+            np.arange(self.shape[1]),
+        )
         for matrix, register in enumerate(registers):
             words = rows[:, thread // 32 * 32 + 8 * matrix + thread % 32 // 4] + 4 * (thread % 4)
             self.registers["%word"] = words.astype("i4")

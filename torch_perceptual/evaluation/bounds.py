@@ -27,6 +27,7 @@ _FACTORS = {
 }
 _LEAST_OF_FINEST = 1.0  # that level is all that keeps noise out
 _OF_WEBER = 0.25
+_FINE_LEVELS = 2
 
 
 def _offset(factor: float) -> float:
@@ -63,7 +64,15 @@ def with_same_gradient(learner: Learner, start: Metric, offsets: np.ndarray) -> 
     is_guard = _is_guard(learner)
 
     def raised(scale: float) -> np.ndarray:
-        return np.where(is_guard, np.maximum(offsets, _offset(1 / scale)), offsets)
+        least = np.where(is_guard, _offset(1 / scale), -np.inf)
+        if "chroma_offset" in learner.offsets:  # it keeps out colour noise only as far as its level counts
+            before = np.array(learner.metric._starts["level_weights"])
+            after = before * np.exp(np.arcsinh(offsets[learner.names == "level_offsets"]))
+            factors = before / before.sum() / (scale * after / after.sum())
+            least[np.flatnonzero(learner.names == "chroma_offset")[:_FINE_LEVELS]] = list(
+                map(_offset, factors[:_FINE_LEVELS])
+            )
+        return np.maximum(offsets, least)
 
     def at(scale: float) -> Metric:
         return scaled(learner.frozen_with(raised(scale)), scale, start)

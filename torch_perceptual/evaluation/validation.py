@@ -79,9 +79,7 @@ def best_step(
     """
     count = len(offsets)
     databases = [
-        found
-        for groups in evidence.each_database()
-        if (found := _comparisons(evidence, groups, seed))[0].size
+        found for groups in evidence.each_database() if (found := comparisons(evidence, groups, seed))[0].size
     ]
     if not databases:
         return np.zeros(count)
@@ -106,7 +104,7 @@ def best_step(
     return optimize.minimize(loss_and_gradient, start, jac=True, bounds=limits, method="L-BFGS-B").x[:count]
 
 
-def _comparisons(evidence: Evidence, groups: list[np.ndarray], seed: int) -> tuple[np.ndarray, ...]:
+def comparisons(evidence: Evidence, groups: list[np.ndarray], seed: int) -> tuple[np.ndarray, ...]:
     """Pairs, others to compare them with, and the share of people who found the latter better."""
     if evidence.are_votes[(rows := groups[0])[0]]:
         return rows[::2], rows[1::2], evidence.badness[rows[::2]]

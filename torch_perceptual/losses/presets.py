@@ -67,7 +67,6 @@ TEXTURE: dict[str, dict[str, Any]] = {
         "block_power": 2,
         "level_exponent": 1.0,
     },
-    # From `benchmarks/agreement/score_v1.py`, rounded to two digits.
     "score_v1": {
         **SHIPPED["tuned_v1"],
         "level_weights": (0.18, 1.6, 1.3, 0.61, 1.6, 0.77),
@@ -92,7 +91,15 @@ TEXTURE["sharp_v2"] = TEXTURE["sharp_v1"] | {
     "grid_weight": 6.0,
     "band_weights": (1.6, 0.4),
 }
-TEXTURE["score_v2"] = TEXTURE["score_v1"] | {"color_weight": 100.0}
+# From `benchmarks/agreement/score_v2.py`, rounded to two digits.
+TEXTURE["score_v2"] = TEXTURE["score_v1"] | {
+    "level_weights": (0.16, 1.8, 1.4, 0.55, 1.3, 0.73),
+    "chroma_weight": (0.049, 0.096, 0.21, 0.39, 2.9, 1.1),
+    "mse_weight": 5.0,
+    "color_weight": 70.0,
+    "grid_weight": 0.33,
+    "band_weights": (0.19, 0.52, 0.13),
+}
 FOR_TRAINING, FOR_SCORING = "sharp_v2", "score_v2"
 
 
