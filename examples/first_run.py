@@ -111,4 +111,4 @@ def main(losses: dict[str, Loss]) -> None:
 
 
 if __name__ == "__main__":
-    main({"MSE": F.mse_loss, "TextureNLPD": tp.TextureNLPD(preset="sharp_v2")})
+    main({"MSE": F.mse_loss, "TextureNLPD": tp.TextureNLPD()})

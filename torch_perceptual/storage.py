@@ -113,9 +113,9 @@ def migrate_state_dict(metric: str, state: Data, prefix: str) -> bool:
 # Pickles.
 
 # Options that came after a metric's first release, with the values that keep its earlier behaviour.
-_SINCE_0_2 = {"preset": None, "divisor": "own", "level_exponent": 1.0, "contrast_weight": 0.0}
-_SINCE_0_4 = {"color": "ycbcr", "color_weight": 0.0, "blocking_weight": 0.0, "halo_weight": 0.0}
-_LATER_OPTIONS = {
+_SINCE_0_2: Data = {"preset": None, "divisor": "own", "level_exponent": 1.0, "contrast_weight": 0.0}
+_SINCE_0_4: Data = {"color": "ycbcr", "color_weight": 0.0, "blocking_weight": 0.0, "halo_weight": 0.0}
+_LATER_OPTIONS: dict[str, Data] = {
     "NLPD": _SINCE_0_2 | {"nlpd_weight": 1.0, "color_weight": 4.0},
     "TextureNLPD": _SINCE_0_4 | {"nlpd_weight": 1.0},
 }
@@ -173,7 +173,7 @@ DEFAULT_METRICS_BEFORE_0_5 = ["nlpd"]
 
 
 def is_from_before_0_5(settings: Data) -> bool:
-    """Such records know a metric by a digest that misses some changes, so a row must be scored again to tell."""
+    """Such records know a metric by a digest that misses some changes, so a row is scored again to tell."""
     return "format" not in settings
 
 

@@ -96,7 +96,8 @@ def main() -> None:
     offsets = fitted(rated, evidence, np.ones_like(parts[0]), speckle)
     print(markdown(["", *(path.name for path in options.ratings)], rows))
     print(
-        f"The speckle scores at least {(-logs(speckle, offsets).view(-1, 2).diff()).exp().min():.2f} times as high."
+        f"The speckle scores at least {(-logs(speckle, offsets).view(-1, 2).diff()).exp().min():.2f} times "
+        "as high."
     )
     print(rated.frozen_with(offsets.numpy()))
 

@@ -21,21 +21,18 @@ class Case(NamedTuple):
     has_gpu_kernel: bool = True
 
 
-def _sharp(**options: object) -> tp.Metric:
-    return tp.TextureNLPD(preset="sharp_v2", **options)
-
-
 CASES = {
-    "TextureNLPD": Case(_sharp),
-    "TextureNLPD, mask": Case(_sharp, has_mask=True),
-    "TextureNLPD, terms() with a mask": Case(_sharp, has_mask=True, in_terms=True),
-    "TextureNLPD, learnable": Case(partial(_sharp, learnable=True)),
-    "TextureNLPD, gradient to the target": Case(_sharp, trains_target=True),
-    "TextureNLPD, four channels": Case(partial(_sharp, color="channels"), channels=4),
-    "TextureNLPD, score_v1": Case(partial(tp.TextureNLPD, preset="score_v1")),
-    "Weberized(TextureNLPD)": Case(lambda **options: tp.Weberized(_sharp(**options)), has_mask=True),
-    "Aligned(TextureNLPD)": Case(lambda **options: tp.Aligned(_sharp(**options))),
+    "TextureNLPD": Case(tp.TextureNLPD),
+    "TextureNLPD, mask": Case(tp.TextureNLPD, has_mask=True),
+    "TextureNLPD, terms() with a mask": Case(tp.TextureNLPD, has_mask=True, in_terms=True),
+    "TextureNLPD, learnable": Case(partial(tp.TextureNLPD, learnable=True)),
+    "TextureNLPD, gradient to the target": Case(tp.TextureNLPD, trains_target=True),
+    "TextureNLPD, four channels": Case(partial(tp.TextureNLPD, color="channels"), channels=4),
+    "TextureNLPD, score_v2": Case(partial(tp.TextureNLPD, preset="score_v2")),
+    "Weberized(TextureNLPD)": Case(lambda **options: tp.Weberized(tp.TextureNLPD(**options)), has_mask=True),
+    "Aligned(TextureNLPD)": Case(lambda **options: tp.Aligned(tp.TextureNLPD(**options))),
     "NLPD": Case(tp.NLPD),
+    "NLPD, divisor of the target": Case(partial(tp.NLPD, divisor="target"), trains_target=True),
     "NLPD, grey": Case(tp.NLPD, channels=1),
     "NLPD, learnable, mask": Case(partial(tp.NLPD, preset="denoise_v1", learnable=True), has_mask=True),
     "DisplayNLPD": Case(tp.DisplayNLPD),

@@ -24,7 +24,7 @@ def rows(setting: Setting) -> Iterator[Row]:
 def _train(setting: Setting) -> str:
     torch.manual_seed(0)
     start, steps = first_run.Upscaler().to(setting.device), 200 if setting.is_quick else 400
-    loss, began = tp.TextureNLPD(preset="sharp_v2"), time.perf_counter()
+    loss, began = tp.TextureNLPD(), time.perf_counter()
     with setting.kernels():
         model = first_run.trained(start, loss, steps, "training")
     unseen = first_run.photograph(data.astronaut())[None].to(setting.device)
@@ -40,7 +40,7 @@ def _train(setting: Setting) -> str:
 
 def _score(setting: Setting) -> str:
     count, side = (8, 128) if setting.is_quick else (64, 512)
-    metrics = {"nlpd": tp.NLPD(color="luma"), "texture-nlpd": tp.TextureNLPD(preset="score_v1")}
+    metrics = {"nlpd": tp.NLPD(color="luma"), "texture-nlpd": tp.TextureNLPD(preset="score_v2")}
     # Every eighth pair has another size, so that the files make several batches.
     shapes = [(1, 3, side, side - 31 * (index % 8 == 0)) for index in range(count)]
     files = [

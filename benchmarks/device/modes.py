@@ -18,7 +18,7 @@ LOSSES: dict[str, Callable[[], tp.Metric]] = {
         tp.NLPD, data_range=torch.tensor([[[1.0]], [[1.1]], [[0.9]]])
     ),
     "AdaptiveDistortion": tp.AdaptiveDistortion,
-    "Aligned(Weberized(TextureNLPD))": lambda: tp.Aligned(tp.Weberized(tp.TextureNLPD(preset="sharp_v2"))),
+    "Aligned(Weberized(TextureNLPD))": lambda: tp.Aligned(tp.Weberized(tp.TextureNLPD())),
 }
 
 

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision import models
 
-from ..speed.measure import Loss
+from tests.costs import Loss
+
 from .rows import Skipped
 
 # The layers of each network after which LPIPS compares the features.

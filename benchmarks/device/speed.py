@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 
 import torch_perceptual as tp
+from tests.costs import Loss, Step, step_of
 
-from ..speed.measure import Loss, Step, step_of
 from ..tables import markdown
 from . import peers
 from .rows import Row, Setting, pair
@@ -28,7 +28,7 @@ Build = Callable[[torch.device], Loss]
 
 
 def _sharp(_: torch.device) -> tp.Metric:
-    return tp.TextureNLPD(preset="sharp_v2")
+    return tp.TextureNLPD()
 
 
 def _masked(device: torch.device) -> Loss:

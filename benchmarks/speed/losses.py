@@ -6,34 +6,34 @@ import torch
 import torch.nn.functional as F
 
 import torch_perceptual as tp
+from tests.costs import Loss, images, kept_inputs, step_of
 
 from ..tables import markdown
-from .measure import Loss, hardware, images, kept_inputs, median_seconds, step_of
+from .measure import hardware, median_seconds
 from .peers import nlpd_peers, perceptual_peers
 
 
 def groups(device: torch.device) -> list[tuple[tuple[int, ...], dict[str, Loss], list[str]]]:
     """Return each input's shape, its losses, and the peers whose fastest they are compared with."""
-    texture = tp.TextureNLPD(preset="sharp_v2")
-    sharp, peers = {"sharp_v2": texture, **perceptual_peers(device)}, nlpd_peers(device)
+    texture = tp.TextureNLPD()
+    sharp, peers = {"TextureNLPD": texture, **perceptual_peers(device)}, nlpd_peers(device)
+    mask, lpips = torch.rand(8, 1, 256, 256, device=device) > 0.2, [name for name in sharp if "LPIPS" in name]
     others = {
-        "sharp_v2, sum of terms()": lambda y, x: sum(texture.terms(y, x).values()),
-        "sharp_v2, reference": tp.backend("reference")(texture.forward),
-        "sharp_v2, compiled reference": tp.backend("reference")(torch.compile(texture.forward)),
-        "sharp_v1": tp.TextureNLPD(),
-        "Weberized(sharp_v2)": tp.Weberized(texture),
-        "Aligned(sharp_v2)": tp.Aligned(texture),
+        "TextureNLPD, with a mask": lambda y, x: texture(y, x, mask),
+        "TextureNLPD, sum of terms()": lambda y, x: sum(texture.terms(y, x).values()),
+        "TextureNLPD, reference": tp.backend("reference")(texture.forward),
+        "Weberized(TextureNLPD)": tp.Weberized(texture),
+        "Aligned(TextureNLPD)": tp.Aligned(texture),
         "Aligned(L1)": tp.Aligned(F.l1_loss),
-        "NLPD, tuned_v1": tp.NLPD(preset="tuned_v1"),
+        "NLPD": tp.NLPD(),
         "DisplayNLPD": tp.DisplayNLPD(),
         "adaptive": tp.AdaptiveDistortion(),
         "Weber": tp.WeberDistance(),
-        "Weber, learnable": tp.WeberDistance(learnable=True).to(device),
     }
     grey = {"NLPD": tp.NLPD(), "NLPD, learnable": tp.NLPD(learnable=True).to(device)}
     return [
-        ((8, 3, 256, 256), sharp | others, ["LPIPS, AlexNet"]),
-        ((1, 3, 1080, 1920), sharp, ["LPIPS, AlexNet"]),
+        ((8, 3, 256, 256), sharp | others, lpips),
+        ((1, 3, 1080, 1920), sharp, lpips),
         ((16, 1, 256, 256), grey | peers, list(peers)),
         ((16, 1, 64, 64), {"NLPD": tp.NLPD()} | peers, list(peers)),
     ]

@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+import time
 from collections import deque
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from skimage import data
 
 import torch_perceptual as tp
 from torch_perceptual.evaluation.loading import Loader
+from torch_perceptual.files.images import Reading
 from torch_perceptual.files.pairs import Names, find_pairs
 
 from ..tables import markdown
@@ -35,17 +37,17 @@ def speed(root: Path, device: torch.device, count: int = 48) -> str:
     import pyiqa
 
     write_pairs(root, count, 512)
-    pairs = find_pairs(root / "out", root / "clean", Names())
+    pairs = find_pairs(root / "out", root / "clean", Names()).pairs
     peer = pyiqa.create_metric("nlpd", device=device)
     steps = {
-        "score": lambda: tp.score(root / "out", root / "clean", device=device),
+        "score": lambda: tp.score(root / "out", root / "clean", "nlpd", device=device),
         "loop over pyiqa": lambda: [peer(*pair).item() for pair in pairs],
-        "decoding alone": lambda: deque(Loader(torch.device("meta"))(pairs), maxlen=0),
+        "decoding alone": lambda: deque(Loader(torch.device("meta"), [Reading()])(pairs), maxlen=0),
     }
     seconds = median_seconds(steps, device, rounds=3)
     rows = [
-        [name, f"{count / time:.1f}", f"{seconds['loop over pyiqa'] / time:.1f}"]
-        for name, time in seconds.items()
+        [name, f"{count / each:.1f}", f"{seconds['loop over pyiqa'] / each:.1f}"]
+        for name, each in seconds.items()
     ]
     return markdown([f"{count} pairs of 512×512 PNG", "pairs a second", "speed / pyiqa's"], rows)
 
@@ -61,6 +63,17 @@ def memory(root: Path, count: int, is_video: bool, device: torch.device) -> floa
     write_videos(root, count) if is_video else write_pairs(root, count, 64)
     names = [f"{name}{'.y4m' * is_video}" for name in ("out", "clean")]
     return peak_megabytes(root, "score", *names, "-o", "scores.csv", f"--device={device}")
+
+
+def comparison(root: Path, count: int, device: torch.device) -> list[str]:
+    write_pairs(root, count, 64)
+    for method in "abcde":
+        (root / method).symlink_to("out")
+    start = time.perf_counter()
+    peak = peak_megabytes(
+        root, "compare", *"abcde", "--target=clean", "-o", "report.json", f"--device={device}"
+    )
+    return [f"{count:,}", f"{time.perf_counter() - start:.0f}", f"{peak:.0f}"]
 
 
 def main() -> None:
@@ -82,6 +95,8 @@ def main() -> None:
             for count in counts
         ]
         print(markdown(["input", "peak memory of the command, MB"], rows))
+        rows = [comparison(Path(folder, f"compare {count}"), count, device) for count in (1_000, 10_000)]
+        print(markdown(["compare, five methods, images of 64×64", "seconds", "peak memory, MB"], rows))
 
 
 if __name__ == "__main__":

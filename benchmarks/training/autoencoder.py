@@ -1,4 +1,4 @@
-"""Fine-tune the decoder of TAEF2 on our loss and on L1 + LPIPS. The checkout of taesd must be on `PYTHONPATH`."""
+"""Fine-tune the decoder of TAEF2 on our loss and on L1 + LPIPS. taesd must be on `PYTHONPATH`."""
 
 import time
 from functools import partial

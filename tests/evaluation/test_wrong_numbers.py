@@ -1,4 +1,4 @@
-"""Files whose stored values would mislead. Each gives the right number, or is refused with the flag to pass."""
+"""Files whose stored values would mislead. Each gives the right number, or is refused."""
 
 import io
 import math

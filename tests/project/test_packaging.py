@@ -11,19 +11,7 @@ import torch_perceptual as tp
 from tests.processes import python
 
 PACKAGE = Path(tp.__file__).parent
-LAYERS = [
-    "_cli",
-    "_fitting",
-    "_agreement",
-    "_scoring",
-    "_files",
-    "_metrics",
-    "_kernels",
-    "invariances",
-    "_ops",
-    "_support",
-    "storage",
-]
+LAYERS = ["cli", "evaluation", "files", "losses", "kernels", "invariances", "ops", "storage", "limits"]
 
 
 def imports():
@@ -54,6 +42,11 @@ def test_no_import_runs_in_a_circle_or_up_the_layers():
         for other in others:
             if module[0] in LAYERS:
                 assert LAYERS.index(module[0]) <= LAYERS.index(other[0]), (module, other)
+
+
+def test_the_tests_import_nothing_from_the_benchmarks():
+    for path in Path(__file__).parents[1].rglob("*.py"):
+        assert not re.search(r"^\s*(from|import) benchmarks", path.read_text("utf-8"), re.MULTILINE), path
 
 
 def test_type_checkers_see_the_names_that_load():

@@ -60,9 +60,10 @@ def correlate(
     Returns:
         For each metric: `pearson`, `pearson_fitted`, `rmse_fitted`, `spearman` and `kendall`; the
         same under `intervals` and, for each type, under `by_distortion`; the `logistic` curve, or
-        with groups `by_group`; the numbers of `pairs` and `scenes`; the `metric` with the options that its name implies;
-        and the name of the file of `ratings`. A figure that is undefined is `None`. Votes give `two_afc` in place of those five,
-        with the `baselines` of always choosing one side or the majority's; PIPAL gives all six.
+        with groups `by_group`; the numbers of `pairs` and `scenes`; the `metric` with the options that its
+        name implies; and the name of the file of `ratings`. A figure that is undefined is `None`. Votes give
+        `two_afc` in place of those five, with the `baselines` of always choosing one side or the majority's;
+        PIPAL gives all six.
 
     Examples:
         >>> correlate("tid2013", ["nlpd", "rmse"])["nlpd"]["spearman"]  # doctest: +SKIP

@@ -42,13 +42,14 @@ def check_first_targets(targets: Iterable[str], readings: Collection[Reading], m
     for reading, value in brightest.items():
         if value and reading.is_light:
             raise ValueError(
-                f"the first targets reach only {value:.3g}, read as cd/m². Give the cd/m² of a value of 1 with --nits"
+                f"the first targets reach only {value:.3g}, read as cd/m². Give the cd/m² of a value of 1 "
+                "with --nits"
             )
         if value:
             raise ValueError(
-                f"the first targets reach only {value:.3g} of their files' range, so white is likely elsewhere. "
-                "Give the stored value of white with --data-range, such as 4095 for 12 bits. If they are just "
-                "dark, give 65535 for 16 bits, or 1 for floats"
+                f"the first targets reach only {value:.3g} of their files' range, so white is likely "
+                "elsewhere. Give the stored value of white with --data-range, such as 4095 for 12 bits. If "
+                "they are just dark, give 65535 for 16 bits, or 1 for floats"
             )
 
 
@@ -79,8 +80,9 @@ def check_values(pair: Pair, images: tuple[Tensor, Tensor], reading: Reading, ch
         return
     if checks_scale and (mismatch := _scale_mismatch(*images)):
         raise ValueError(
-            f"{pair.prediction} and its target {pair.target} are on different scales: {mismatch}. Give the range "
-            "of the floats or the deeper file with --data-range, or compare them as they are with --as-stored"
+            f"{pair.prediction} and its target {pair.target} are on different scales: {mismatch}. Give the "
+            "range of the floats or the deeper file with --data-range, or compare them as they are with "
+            "--as-stored"
         )
     is_stated = reading.data_range or reading.own_range
     for path, image, (low, high) in zip(pair, images, extremes, strict=True):

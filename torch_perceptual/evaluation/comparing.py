@@ -44,8 +44,8 @@ def compare(
     """Score several methods on the same images, and test each against the first.
 
     Args:
-        methods: Folders of images, or a dict from names to them. The first is the baseline. A folder that holds
-            one subfolder for each quality setting is a codec, and those are its rate points.
+        methods: Folders of images, or a dict from names to them. The first is the baseline. A folder that
+            holds one subfolder for each quality setting is a codec, and those are its rate points.
         target: The folder of the originals.
         metrics: As for `score`.
         output: A file for the report: `.json`, `.md`, `.tex` or `.csv`.
@@ -58,11 +58,11 @@ def compare(
         **options: How the files are paired, read and compared; see `Options`.
 
     Returns:
-        Under `"methods"`, for each method and metric: the `mean` and its 95% `interval`; the mean `difference`
-        from the baseline and its `difference_interval`; the `p` of Wilcoxon's signed-rank test, and
-        `p_corrected` for the number of methods by Holm's rule. Under `"bd_rate"`, for each codec and metric, the
-        percent of bits that it needs beyond the baseline. Under `"curves"`, each codec's rate points. A figure
-        that is undefined is `None`.
+        Under `"methods"`, for each method and metric: the `mean` and its 95% `interval`; the mean
+        `difference` from the baseline and its `difference_interval`; the `p` of Wilcoxon's signed-rank test,
+        and `p_corrected` for the number of methods by Holm's rule. Under `"bd_rate"`, for each codec and
+        metric, the percent of bits that it needs beyond the baseline. Under `"curves"`, each codec's rate
+        points. A figure that is undefined is `None`.
 
     Raises:
         ValueError: A file is missing or damaged. It names them, and `resume` keeps the other scores.
@@ -134,7 +134,8 @@ def _by_point(points: list[Point], rows: list[Row], names: list[str]) -> list[Sc
 def _report(
     points: list[Point], scores: list[Scores], columns: Mapping[str, Column], rates: Rates
 ) -> dict[str, Any]:
-    by_method, curves = defaultdict(list), defaultdict(list)
+    by_method: dict[str, list[Scores]] = defaultdict(list)
+    curves: dict[str, list[Any]] = defaultdict(list)
     for point, values in zip(points, scores, strict=True):
         by_method[point.method].append(values)
         if point.setting is not None or rates.is_listed(point):
@@ -143,7 +144,7 @@ def _report(
             )
             means = {name: float(values[name].mean()) for name in columns}
             curves[point.method].append({"setting": point.setting, "bpp": float(bpp), "means": means})
-    curves = {method: sorted(curve, key=lambda each: each["bpp"]) for method, curve in curves.items()}  # type: ignore[assignment]
+    curves = {method: sorted(curve, key=lambda each: each["bpp"]) for method, curve in curves.items()}
     baseline, figures = points[0].method, {method: dict[str, Any]() for method in by_method}
     for name in columns:
         for method, each in by_method.items():

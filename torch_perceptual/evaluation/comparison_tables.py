@@ -1,4 +1,4 @@
-"""The report of `compare` as a table: for the terminal, Markdown, LaTeX, CSV or JSON. Names stay text in each."""
+"""The report of `compare` for the terminal, Markdown, LaTeX, CSV or JSON. Names stay text in each."""
 
 import json
 import re
@@ -49,7 +49,8 @@ def grids(report: Report) -> list[Grid]:
         if len(report["curves"].get(method, ())) < 2
     ]
     if rows:
-        title = f"Means over {report['images']} images with 95% intervals, and Wilcoxon tests against {baseline} with Holm's correction"
+        title = f"Means over {report['images']} images with 95% intervals, "
+        title += f"and Wilcoxon tests against {baseline} with Holm's correction"
         found.append(
             Grid(title, ["metric", "method", "mean", "interval", "difference", "p, corrected"], rows)
         )
@@ -107,10 +108,10 @@ def _as_markdown(report: Report) -> str:
         return re.sub(_MARKDOWN, lambda sign: _ENTITIES.get(sign[0], "\\" + sign[0]), printable(cell))
 
     def line(cells: Iterable[str]) -> str:
-        return f"| {' | '.join(cells)} |\n"
+        return f"| {' | '.join(map(text, cells))} |\n"
 
     pages = [
-        f"{text(title)}:\n\n{line(map(text, header))}{line(['---'] * len(header))}{''.join(line(map(text, row)) for row in rows)}"
+        f"{text(title)}:\n\n" + "".join(map(line, [header, ["---"] * len(header), *rows]))
         for title, header, rows in grids(report)
     ]
     return "\n".join([f"<!-- {outputs.mark(_KIND)} -->\n", *pages, f"{text(legend(report))}\n"])

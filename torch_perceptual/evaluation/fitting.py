@@ -61,11 +61,11 @@ def fit(
         images: A folder, a file, or any iterable of files and tensors `(*, C, H, W)`. A file that
             cannot be read is logged as an error and left out.
         purpose: `"training"` (the default) takes the divisor from the target alone, so that a network cannot
-            hide its errors in it, and keeps the gradient as long as that of `NLPD()`. `"scoring"` gives exactly
-            the paper's metric with the fitted numbers, which ruins training.
+            hide its errors in it, and keeps the gradient as long as that of `NLPD()`. `"scoring"` gives
+            exactly the paper's metric with the fitted numbers, which ruins training.
         levels: The depth of the pyramid. By default 6.
-        color: The `color` option of the result. By default `"luma+color"`, or `"luma"` for scoring. The fit is
-            to luma, or with `"channels"` to all channels.
+        color: The `color` option of the result. By default `"luma+color"`, or `"luma"` for scoring. The fit
+            is to luma, or with `"channels"` to all channels.
         output: A JSON file to save the result in.
         plot: A picture file for each weight before and after.
         trial: Whether a loss for training is tried on a tiny denoiser, and moved back towards the published

@@ -127,12 +127,13 @@ class FormulaLearner(Learner):
         squares = torch.zeros(len(self.pairs), len(weights.sigmas), 3, device="cpu").double()
         others = torch.zeros(len(self.pairs), len(weights.term_weights) - 1, device="cpu").double()
         for index, *images in self._images(label):
-            analysis = terms.Analysis(*metric._prepare(*images), weights, metric._form)
+            y, x, _ = metric._prepare(*images)
+            analysis = terms.Analysis(y, x, None, weights, metric._form)
             first, *rest = terms.parts([term.function for term in metric._rows], analysis)
             squares[index] = first.means(analysis).cpu()
             for place, part in enumerate(rest):
                 others[index, place] = part.pooled(analysis).cpu()
-        return squares, others, Weights(*(each if each is None else each.cpu().double() for each in weights))
+        return squares, others, Weights(*(each.cpu().double() for each in weights))
 
     def _logs(self, points: Tensor, squares: Tensor, others: Tensor, start: Weights) -> Tensor:
         pieces = learned.positive(points.new_ones(()), points).split(

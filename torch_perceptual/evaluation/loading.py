@@ -51,7 +51,7 @@ class Loader:
     def __call__(
         self, pairs: Iterable[Pair], done: Mapping[Pair, Collection[int]] | None = None
     ) -> Iterator[Prepared | Failure]:
-        """Yield the pairs, or their frames that are not `done`, in order. Neighbours share a decoded target."""
+        """Yield the pairs, or their frames that are not `done`, in order."""
         for are_sequences, group in itertools.groupby(pairs, lambda pair: pair in self.sequences):
             if are_sequences:
                 for pair in group:
@@ -65,8 +65,11 @@ class Loader:
         pool = ThreadPoolExecutor(workers)
         # Torch's threads wait for each other after every operation, so sharing cores halves their speed.
         takes_turns = self.device.type == "cpu" and torch.get_num_threads() > max(cores - workers, 1)
-        read = partial(pool.submit, self._decoded)
-        read_target = lru_cache(maxsize=2)(read)
+
+        def read(path: str) -> Decoding:
+            return pool.submit(self._decoded, path)
+
+        read_target = lru_cache(maxsize=2)(read)  # neighbours that share a target decode it once
         ahead: deque[tuple[Pair, Decoding, Decoding]] = deque()
         pixels = _PIXELS_AHEAD
         try:

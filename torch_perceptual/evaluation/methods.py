@@ -48,7 +48,7 @@ def named(methods: Methods) -> dict[str, Path]:
 
 
 def find_points(methods: dict[str, Path], target: Path, names: Names) -> list[Point]:
-    """Every folder must have exactly one result for each target, so that all are scored on the same images."""
+    """Every folder must have exactly one result for each target."""
     for folder in (target, *methods.values()):
         if not folder.is_dir():
             raise ValueError(f"{folder}: no such folder")

@@ -129,7 +129,8 @@ def _with_same_channels(item: Prepared) -> Prepared:
         y = item.predictions[reading]
         if len(y) != len(x) and {len(y), len(x)} != {1, 3}:
             raise ValueError(
-                f"{item.pair.prediction} has {len(y)} channels, but its target {item.pair.target} has {len(x)}"
+                f"{item.pair.prediction} has {len(y)} channels, but its target {item.pair.target} has "
+                f"{len(x)}"
             )
         if 1 in (len(y), len(x)):
             y, x = (_luma(image) if reading.is_luma else image.expand(3, -1, -1) for image in (y, x))

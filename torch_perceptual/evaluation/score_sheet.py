@@ -71,11 +71,9 @@ class ScoreSheet:
         (recorded, vouched), digest = Provenance(self._file.path).read(), cache(file_digest)
         pairs = {identity(*pair): pair for pair in self._pairing.pairs}
         rows = [row | pairs[_pair_of(row)]._asdict() if _pair_of(row) in pairs else row for row in rows]
-        if others := [row for row in rows if _pair_of(row) not in pairs and Path(row["prediction"]).exists()]:
-            if not drops_others:
-                raise self._refusal(
-                    f"it holds pairs that this run does not, such as {others[0]['prediction']}"
-                )
+        others = [row for row in rows if _pair_of(row) not in pairs and Path(row["prediction"]).exists()]
+        if others and not drops_others:
+            raise self._refusal(f"it holds pairs that this run does not, such as {others[0]['prediction']}")
 
         def seal_of(row: Row, with_mask: bool = True) -> str:
             pair = Pair(row["prediction"], row["target"])
@@ -133,7 +131,7 @@ class ScoreSheet:
         )
 
     def remaining(self, sequences: set[Pair]) -> tuple[list[Pair], dict[Pair, set[int]]]:
-        """Return the pairs that lack rows, and the frames that are done. A list may repeat a pair of images."""
+        """Return the pairs that lack rows, and the frames that are done. A list may repeat a pair."""
         done, frames, pairs = Counter(map(_pair_of, self.rows)), defaultdict(set), []
         for row in self.rows if sequences else ():
             frames[Pair(row["prediction"], row["target"])].add(row["frame"])

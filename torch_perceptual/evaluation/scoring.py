@@ -59,8 +59,8 @@ def score(
         **options: How the files are paired, read and compared; see `Options`.
 
     Returns:
-        One dict for each pair or frame: the paths `prediction` and `target`, for videos and stacks the `frame`
-        from 0, a score for each metric, and the other cells of a table of pairs.
+        One dict for each pair or frame: the paths `prediction` and `target`, for videos and stacks the
+        `frame` from 0, a score for each metric, and the other cells of a table of pairs.
 
     Raises:
         ScoringError: A file is bad or has no partner. It is raised at the end, and carries the other rows.

@@ -94,10 +94,10 @@ class ScoringRun:
             self.masks = plan.masks
             sheet, leads, failures = plan.sheet, crew.rank == 0, list(plan.pairing.problems)
             self.columns = self._columns(plan.are_videos, sheet.earlier)
-            # Ranks that each score alone may have been given the same file. The first alone writes as it goes.
+            # Ranks that each score alone may share a file, so only the first writes as it goes.
             sheet.is_live = place_in_job()[0] == 0
-            for problem in failures if leads else ():
-                log.error("%s", problem)
+            for failure in failures if leads else ():
+                log.error("%s", failure)
             pairs, done = sheet.remaining(plan.sequences)
             outcomes = crew.shared_map(lambda share: self._work(plan, share, done), _shares(pairs, crew.size))
             total = self._frames_left(pairs, len(sheet.rows)) if plan.sequences else len(pairs)
@@ -130,7 +130,8 @@ class ScoringRun:
         sheet = ScoreSheet(outputs.scores, pairing, names, settings_of(columns, options, are_videos))
         masks = None if options.mask is None else find_masks(Path(options.mask), pairs, options.names)
         mask_files = set((masks or {}).values())
-        sheet.check_output(map(Path, itertools.chain(inputs, files_of(self.metrics), mask_files, *pairs)))
+        images = map(Path, itertools.chain(mask_files, *pairs))
+        sheet.check_output(itertools.chain(inputs, files_of(self.metrics), images))
         plan = Plan(sheet, pairing, masks, sequences, {})
         if outputs.resume:
             sheet.resume(masks, lambda *given: self._rescored(plan, *given), outputs.is_for_comparison)

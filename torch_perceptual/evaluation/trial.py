@@ -81,7 +81,7 @@ def gradient_length(metric: Metric, crops: Tensor) -> float:
 
 
 def scale_for_same_gradient(scaled: Callable[[float], Metric], start: Metric, crops: Tensor | None) -> float:
-    """Return the scale at which the gradient is as long as that of `start`, so that other terms keep theirs."""
+    """Return the scale at which the gradient is as long as that of `start`."""
     scale, wanted = 1.0, 0.0 if crops is None else gradient_length(start, crops)
     for _ in range(6 if crops is not None and wanted else 0):
         ratio = gradient_length(scaled(scale), crops) / wanted  # type: ignore[arg-type]
@@ -117,7 +117,8 @@ def tried(
         share = 0.0
     if share < 1:
         log.warning(
-            "in a trial, the new weights trained a denoiser to %.1f dB and the old ones to %.1f, so only %.0f%% of the change is kept",
+            "in a trial, the new weights trained a denoiser to %.1f dB and the old ones to %.1f, so only "
+            "%.0f%% of the change is kept",
             *(results[1], with_start, 100 * share),
         )
     return Trial(noisy, with_start, results, share)

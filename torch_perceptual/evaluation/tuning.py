@@ -86,11 +86,11 @@ def tune(
 
     Args:
         ratings: One database or several, each as for `correlate`, and each on its own scale.
-        metric: A module, which is left unchanged, or a name as for `-m`. By default `"nlpd"`. A bare name means
-            the loss, unless the purpose is `"scoring"`.
-        purpose: `"training"` keeps the weights within bounds, the guards against artefacts at least as strong,
-            and the gradient as long. `"scoring"` is a free fit, which may ruin training. The default is
-            `"training"`, unless the metric is an evaluation preset or was tuned for scoring.
+        metric: A module, which is left unchanged, or a name as for `-m`. By default `"nlpd"`. A bare name
+            means the loss, unless the purpose is `"scoring"`.
+        purpose: `"training"` keeps the weights within bounds, the guards against artefacts at least as
+            strong, and the gradient as long. `"scoring"` is a free fit, which may ruin training. The default
+            is `"training"`, unless the metric is an evaluation preset or was tuned for scoring.
         output: A JSON file to save the result in.
         plot: A picture file for each weight before and after.
         columns: The tables' own names for their columns, as for `correlate`.

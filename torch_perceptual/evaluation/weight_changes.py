@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def changes(start: Metric, result: Metric) -> list[Change]:
     return [Change(name, before[name], value) for name, value in after.items() if name in before]
 
 
-def _weights(metric: Metric) -> Iterator[tuple[str, float]]:
+def _weights(metric: Any) -> Iterator[tuple[str, float]]:
     if isinstance(metric, PyramidLoss):
         starts, levels = metric._starts, np.array(metric._starts["level_weights"])
         options = {term.option: getattr(metric, term.option) for term in metric._rows}

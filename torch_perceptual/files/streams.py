@@ -151,7 +151,7 @@ def frames_of(path: str, hints: Hints, max_pixels: int, say_of_pair: Say) -> Any
             opened = _opened(path, hints)
         with opened as container:
             stream = _chosen_stream(container, say)
-            check_size(stream.width or 1, stream.height or 1, max_pixels)
+            check_size((stream.width or 1, stream.height or 1), max_pixels)
             tags, end = _tags(container, stream, hints, say), 0
             stream.codec_context.options = {
                 # Without `explode`, a decoder conceals damage. With it, TIFF's refuses unknown tags.

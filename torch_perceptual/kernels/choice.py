@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -75,7 +75,7 @@ def use_reference(reason: str) -> None:
         raise ValueError(f'the backend "{requested()}" cannot do this call: {reason}. Use "auto".')
 
 
-def choose(probe: probing.Probe, reference: Callable[..., Tensor], *inputs: Tensor | None) -> str | None:
+def choose(probe: probing.Probe, reference: Callable[..., Any], *inputs: Tensor | None) -> str | None:
     """Return the backend whose kernel is to run, or `None` for the reference."""
     tensors = [tensor for tensor in inputs if tensor is not None]
     asked, device = requested(), tensors[0].device

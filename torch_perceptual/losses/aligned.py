@@ -47,7 +47,8 @@ def align(
     Args:
         prediction: Images `(*, C, H, W)`, with any number of channels.
         target: Images `(*, C, H, W)`. The leading dimensions of the two broadcast.
-        mask: Weights that broadcast to `(*, 1, H, W)`. Pixels of weight 0 have no say, and stay hidden when they move.
+        mask: Weights that broadcast to `(*, 1, H, W)`. Pixels of weight 0 have no say, and stay hidden when
+            they move.
         max_shift: The largest shift along each axis, in pixels. By default 8.
         data_range: The value of white, or `(black, white)`. The moved target keeps this range. By default
             floats are on [0, 1], and integer images become such floats.

@@ -275,7 +275,7 @@ class Metric(nn.Module):
         super().__setstate__(state | {"_lookout": mistakes.Lookout()})
         self._derive()
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         if self._parameters and storage.migrate_state_dict(self._built_in().__name__, state_dict, prefix):
             self._take_earlier_defaults(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *arguments)

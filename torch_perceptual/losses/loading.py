@@ -58,7 +58,7 @@ def _constructed(document: dict[str, Any]) -> Metric:
     classes = {kind.__name__: kind for kind in kinds if saving.is_loadable(kind)}
     if (name := document.get("metric")) not in classes:
         raise ValueError(f"it holds {name!r}, which is none of {', '.join(classes)}")
-    options = {
+    options: dict[str, Any] = {
         option: _constructed(value) if option == "loss" and isinstance(value, dict) else saving.decoded(value)
         for option, value in dict(document.get("options", {})).items()
     }

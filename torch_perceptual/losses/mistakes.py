@@ -257,7 +257,8 @@ def _of_prediction(y: Tensor, x: Tensor, is_light: bool, is_stated: bool) -> Ite
         )
     elif (low < -_SLACK and follows(y, 2 * x - 1, x)) or (is_stated and follows(y, (x + 1) / 2, x)):
         yield Mistake(
-            "one image seems to be on [0, 1] and the other on [-1, 1]. Bring both to the range of data_range.",
+            "one image seems to be on [0, 1] and the other on [-1, 1]. Bring both to the range of "
+            "data_range.",
             is_clear=low < -_SLACK,
         )
 

@@ -59,7 +59,7 @@ def pooled(means: Tensor, weights: Weights, form: Form) -> Tensor:
 
 
 class LevelErrors(NamedTuple):
-    """`d²` at each level, as `(*, planes, h, w)`. It serves as a `LocalError` that has a pooling of its own."""
+    """`d²` at each level, as `(*, planes, h, w)`. It serves as a `LocalError` with its own pooling."""
 
     levels: list[Tensor]
 
@@ -119,8 +119,8 @@ class NLPD(PyramidLoss):
             `"denoise_v1"`. An option that is given beside it overrides it. By default there is none.
         levels: The depth of the pyramid, including the low-pass residual. By default 6.
         color: `"luma+color"` (the default) is the paper's metric plus the colour term, and `"luma"` is the
-            paper's metric alone. `"ycbcr"` builds pyramids of Cb and Cr too. `"channels"` treats any number of
-            channels alike.
+            paper's metric alone. `"ycbcr"` builds pyramids of Cb and Cr too. `"channels"` treats any number
+            of channels alike.
         normalize: Whether to divide by the local contrast, which is the default.
         learnable: Whether to learn offsets from `sigmas` and from the neighbour, level, chroma and colour
             weights. By default nothing is learned.
@@ -133,7 +133,8 @@ class NLPD(PyramidLoss):
         level_weights: The relative weight of each level, finest first. By default they are equal.
         chroma_weight: The weight of Cb and Cr beside Y, for `color="ycbcr"`: one for all levels, or one for
             each. By default 0.25.
-        contrast_weight: The weight of a change of local contrast, unless the divisor is `"own"`. By default 0.
+        contrast_weight: The weight of a change of local contrast, unless the divisor is `"own"`. By default
+            0.
         color_weight: The weight of the colour term, for `color="luma+color"`. By default 4.
         nlpd_weight: The weight of the pyramid's term. By default 1.
         reduction: `"mean"` (the default) or `"sum"` over the images, or `"none"` for scores of shape `(*)`.

@@ -78,7 +78,7 @@ class PyramidLoss(Metric):
         gained = [
             w * (term.gain(self) if term.gain else 1) for term in self._rows for w in self._weights_of(term)
         ]
-        self._starts = self._starting_weights() | {"term_weights": tuple(gained)}
+        self._starts: dict[str, Any] = self._starting_weights() | {"term_weights": tuple(gained)}
         fields = [*["term_weights"] * (len(gained) > 1), *self._learned_fields()] if self.learnable else []
         self._moving = tuple(field for field in OFFSETS if field in fields)
         form = self._fixed_form()._replace(
@@ -110,7 +110,7 @@ class PyramidLoss(Metric):
         values = self._moved(like) if self._moving else {}
         return Weights(
             **{
-                name: values.get(name) if name in values else self._constant(start, like)
+                name: values[name] if name in values else self._constant(start, like)
                 for name, start in self._starts.items()
             }
         )
@@ -136,7 +136,7 @@ class PyramidLoss(Metric):
 
     def _learned_options(self, like: Tensor) -> dict[str, Any]:
         moved = self._moved(like) if self._moving else {}
-        options = {name: moved[name] for name in ("sigmas", "band_sigmas") if name in moved}
+        options: dict[str, Any] = {name: moved[name] for name in ("sigmas", "band_sigmas") if name in moved}
         if "level_weights" in moved:
             options["level_weights"] = moved["level_weights"] / moved["level_weights"].mean()
         if "neighbors" in moved:
@@ -184,12 +184,12 @@ class PyramidLoss(Metric):
 
     def _weighted_parts(self, images: Any, weights: Weights, form: Form) -> Tensor:
         """Return `(*, parts)`. Terms without a kernel run on the reference, beside those that have one."""
-        values = []
+        (y, x, mask), values = images, []
         if self._fused_rows:
             fused = Weights(*weights[:4], weights.term_weights[: self._fused_parts], weights.band_sigmas)
-            values.append(kernel.unweighted(fused_terms, *images, fused, form))
+            values.append(kernel.unweighted(fused_terms, y, x, mask, fused, form))
         if others := [term.function for term in self._rows[self._fused_rows :]]:
-            values.append(unweighted(others, Analysis(*images, weights, form)))  # type: ignore[call-arg]
+            values.append(unweighted(others, Analysis(y, x, mask, weights, form)))
         return (torch.cat(values, -1) if len(values) > 1 else values[0]) * weights.term_weights
 
     def _terms(self, y: Tensor, x: Tensor, mask: Tensor | None, reduction: str) -> dict[str, Tensor]:

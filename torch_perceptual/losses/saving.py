@@ -29,7 +29,7 @@ def is_loadable(kind: type) -> bool:
 
 
 def described(metric: Any) -> dict[str, Any]:
-    """Return the class and options of a metric. The weights of one in a wrapper are in the wrapper's state."""
+    """Return the class and options of a metric. A wrapped one's weights are in the wrapper's state."""
     name = type(metric).__name__
     if not is_loadable(type(metric)):
         raise TypeError(f"cannot save {name}: load knows only the built-in metrics. Save its state_dict().")

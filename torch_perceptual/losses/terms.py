@@ -26,7 +26,8 @@ class Analysis:
     Attributes:
         prediction: Images `(*, C, H, W)` on [0, 1].
         target: The same.
-        y: The prediction's Laplacian pyramid from fine to coarse, as `(*, planes, h, w)`. Plane 0 is the luma.
+        y: The prediction's Laplacian pyramid from fine to coarse, as `(*, planes, h, w)`. Plane 0 is the
+            luma.
         x: That of the target.
     """
 

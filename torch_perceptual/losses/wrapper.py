@@ -56,7 +56,7 @@ class Wrapper(Metric):
         if name in ("loss", "data_range"):
             self._constants, self._wrapped_range = {}, mistakes.kind_of(self._of_wrapped("data_range"))
 
-    def _replace_loss(self, loss: Loss) -> None:
+    def _replace_loss(self, loss: Any) -> None:
         if not callable(loss) or isinstance(loss, type):
             raise TypeError(
                 f"loss must be a metric such as TextureNLPD(), or a function of two tensors; got {loss!r}"
@@ -94,7 +94,7 @@ class Wrapper(Metric):
         return wrapper
 
     def _as_before_0_5(self) -> Metric:
-        wrapped = self.loss._as_before_0_5() if isinstance(self.loss, Metric) else self.loss
+        wrapped: Any = self.loss._as_before_0_5() if isinstance(self.loss, Metric) else self.loss
         return self if wrapped is self.loss else type(self)(**self._options() | {"loss": wrapped})
 
     def _derive(self) -> None:
@@ -110,7 +110,7 @@ class Wrapper(Metric):
         if isinstance(self.loss, Metric):
             self.loss.check_channels(image)
 
-    def _prepare(self, *arguments: Any) -> Any:  # type: ignore[override]
+    def _prepare(self, *arguments: Any) -> Any:
         if self._own["data_range"] is not None and not torch.compiler.is_compiling():
             wrapped = self._of_wrapped("data_range")
             if mistakes.kind_of(wrapped) != self._wrapped_range:

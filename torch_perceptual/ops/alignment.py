@@ -82,7 +82,7 @@ def _likeness(y: Tensor, x: Tensor, weights: Tensor | None) -> Tensor:
 def _products(
     errors: Tensor, both: Tensor, now: Tensor, weights: Tensor, steps: Steps
 ) -> tuple[Tensor, Tensor]:
-    """Return each sample's part in the least squares around the present shift: the left side, and the right."""
+    """Return each sample's part in both sides of the least squares around the present shift."""
     padded = repeat_edges(both / 4, 1)
     ahead, behind = (
         torch.cat([padded[..., 1:-1, end], padded[..., end, 1:-1]], 1) for end in (slice(2, None), slice(-2))

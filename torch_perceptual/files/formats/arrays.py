@@ -13,7 +13,7 @@ def decode_netpbm(path: Path, max_pixels: int) -> Iterator[Stored]:
     from netpbmfile import NetpbmFile
 
     with NetpbmFile(path) as file:
-        check_size(file.width, file.height, max_pixels)
+        check_size((file.width, file.height), max_pixels)
         try:
             frames = file.asarray().reshape(file.frames, file.height, file.width, file.depth)
         except ValueError:
@@ -36,10 +36,10 @@ def decode_numpy(path: Path, max_pixels: int) -> Iterator[Stored]:
         planes = np.moveaxis(planes, 0, -1)
     if planes.ndim != 3 or array.size == 0 or not _may_be_channels(*planes.shape[::-1]):
         raise ValueError(
-            f"an array must be H×W, H×W×C or C×H×W, with 1, 3 or 4 channels, or with at most {MAX_CHANNELS:,} "
-            f"and half of H and W; got {array.shape}"
+            "an array must be H×W, H×W×C or C×H×W, with 1, 3 or 4 channels, or with at most "
+            f"{MAX_CHANNELS:,} and half of H and W; got {array.shape}"
         )
-    check_size(planes.shape[1], planes.shape[0], max_pixels)
+    check_size((planes.shape[1], planes.shape[0]), max_pixels)
     samples = np.array(planes, dtype=planes.dtype.newbyteorder("="))
     # An array does not say what a fourth plane is. Only one that is white throughout is taken for alpha.
     opaque = np.iinfo(samples.dtype).max if samples.dtype.kind in "ui" else 1

@@ -39,8 +39,8 @@ def decode_jpeg_xl(path: Path, max_pixels: int) -> Iterator[Stored]:
         raise ValueError(
             "an animated JPEG XL, or one with extra channels, cannot be read; convert it with djxl"
         )
-    codes, colour = header.getattribute("CICP"), _profile(header.getattribute("ICCProfile"))
-    if codes:
+    colour: colour_spaces.Description | None = _profile(header.getattribute("ICCProfile"))
+    if codes := header.getattribute("CICP"):
         colour = colour_spaces.from_code_points(codes[0] or 1, codes[1])  # grey has no primaries
     depths = range(1, 8 * samples.itemsize + 1)
     yield Stored.of_colours(
@@ -52,7 +52,7 @@ def decode_jpeg_2000(path: Path, max_pixels: int) -> Iterator[Stored]:
     import imagecodecs
 
     with path.open("rb") as file:  # OpenImageIO decodes it all when it opens it
-        check_size(*pillow.opened("JPEG2000", file).size, max_pixels)
+        check_size(pillow.opened("JPEG2000", file).size, max_pixels)
     image = opened_by_oiio(path, max_pixels)
     white = 2 ** image.spec().get_int_attribute("oiio:BitsPerSample") - 1
     if profile := _profile(image.spec().getattribute("ICCProfile")):  # imagecodecs would apply it

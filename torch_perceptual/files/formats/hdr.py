@@ -47,7 +47,7 @@ def decode_radiance(path: Path, max_pixels: int) -> Iterator[Stored]:
     size = re.match(r"[-+]Y (\d+) [-+]X (\d+)", rest)
     if "rle_xyze" in lines or not size:
         raise ValueError("it is damaged, or a Radiance file that holds XYZ or is stored by columns")
-    check_size(int(size[2]), int(size[1]), max_pixels)
+    check_size((int(size[2]), int(size[1])), max_pixels)
 
     def settings(name: str) -> list[np.ndarray]:
         return [np.array(text.split(), float) for text in re.findall(f"^{name}=(.*)", lines, re.MULTILINE)]

@@ -37,11 +37,11 @@ def frame_count(image: Any) -> int:
 
 
 def frames_of(image: Any, max_pixels: int) -> Iterator[Stored]:
-    check_size(*image.size, max_pixels)
+    check_size(image.size, max_pixels)
     count = frame_count(image)
     for index in range(count):
         image.seek(index)
-        check_size(*image.size, max_pixels)
+        check_size(image.size, max_pixels)
         mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
         samples = np.array(image if image.mode == mode else image.convert(mode))
         exif = exif_of({} if image.format == "TIFF" else image.info)  # Pillow turns a TIFF by itself

@@ -28,7 +28,7 @@ def decode(path: Path, max_pixels: int) -> Iterator[Stored]:
             if kind == b"IHDR":
                 file.seek(start)
                 stream.call(kind, start, length)
-                check_size(*stream.im_size, max_pixels)
+                check_size(stream.im_size, max_pixels)
             if kind in _PIXELS:
                 _check_whole(stream, kind, body)
                 PngImagePlugin.putchunk(pixels, kind, body)

@@ -34,7 +34,8 @@ class Stored:
         return cls(samples, has_alpha=samples.shape[2] in (2, 4), **facts)
 
 
-def check_size(width: int, height: int, max_pixels: int) -> None:
+def check_size(size: tuple[int, int], max_pixels: int) -> None:
+    width, height = size
     if width * height > max_pixels:
         raise ValueError(
             f"{width}×{height} is over the limit of {max_pixels:,} pixels; raise it with --max-pixels"
@@ -55,8 +56,8 @@ def opened_by_oiio(path: Path, max_pixels: int) -> Any:
     header = image.spec()
     if image.has_error:
         raise ValueError(f"it is damaged, or of a kind that is not read ({image.geterror().strip()})")
-    check_size(header.width, header.height, max_pixels)
-    check_size(header.full_width, header.full_height, max_pixels)
+    check_size((header.width, header.height), max_pixels)
+    check_size((header.full_width, header.full_height), max_pixels)
     return image
 
 

@@ -22,8 +22,8 @@ def decode(path: Path, max_pixels: int) -> Iterator[Stored]:
     with tifffile.TiffFile(path) as tiff:
         pages = _main_pages(tiff)
         for page in pages:
-            check_size(page.imagewidth, page.imagelength, max_pixels)
-            check_size(max(page.tilewidth, 1), max(page.tilelength, 1), max(max_pixels, 2**22))
+            check_size((page.imagewidth, page.imagelength), max_pixels)
+            check_size((max(page.tilewidth, 1), max(page.tilelength, 1)), max(max_pixels, 2**22))
             ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
             if max(ends, default=0) > tiff.filehandle.size:
                 raise ValueError("the file is truncated")

@@ -155,6 +155,6 @@ def _split(
                 bottom,
                 (top, bottom),
                 np.float32(1),
-                np.bool_(False),
+                np.bool_(False),  # type: ignore[arg-type]
             )
             cpu_pyramid.level_rows(direction, Level(height, width, np.int64(0)), rows, scratch)

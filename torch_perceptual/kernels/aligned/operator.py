@@ -71,8 +71,13 @@ def _level_by_kernel(reference: Any, is_band: bool, planes: Tensor) -> Tensor:
 def probe_level(_: Any, __: str, device: torch.device) -> None:
     for is_band, reference in ((True, alignment.band), (False, pyramid.reduce)):
         kernel = partial(_level_by_kernel, reference, is_band)
-        squared = (lambda planes, f=f: f(planes).square() for f in (reference, kernel))  # a band's sum is 0
-        probing.check_agreement(*squared, device, (probing.images()[0], True))  # type: ignore[call-arg]
+        slow, fast = (partial(_squared, each) for each in (reference, kernel))
+        probing.check_agreement(slow, fast, device, (probing.images()[0], True))
+
+
+def _squared(function: Any, planes: Tensor) -> Tensor:
+    """A band's own sum is 0, which would test nothing."""
+    return function(planes).square()
 
 
 STEPS = alignment.Steps(warp, reduce=partial(_of_level, False), band=partial(_of_level, True))

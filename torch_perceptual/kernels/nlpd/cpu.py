@@ -1,7 +1,7 @@
 """The steps of NLPD and TextureNLPD on a CPU. They must equal `fused_terms` in `losses/terms.py`.
 
-The forward pass keeps the gradient of the totals to the prediction's bands. The backward pass scales it, takes
-it through the pyramid's adjoint, and adds the gradients of the terms that read pixels.
+The forward pass keeps the gradient of the totals to the prediction's bands. The backward pass scales it,
+takes it through the pyramid's adjoint, and adds the gradients of the terms that read pixels.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,7 @@
 """The MSE, colour and blocking terms on a CPU. They must equal those of `losses/texture_nlpd.py`.
 
-They read the images row by row, and keep only their factors. The backward pass computes the luma's steps again.
+They read the images row by row, and keep only their factors. The backward pass computes the luma's steps
+again.
 """
 
 from typing import Any

@@ -1,8 +1,8 @@
 """The Laplacian pyramid and its adjoint on a CPU. It must equal `laplacian_pyramid` in `ops/pyramid.py`.
 
 A level is walked in strips of rows. With R for reduce and E for expand, a band is `f - E R f`, and the
-gradient of a level is `s g - Rᵀ (s Eᵀ g - coarser gradient)`. Both go down with five taps and up with three, so
-they share their code and differ in their table of taps.
+gradient of a level is `s g - Rᵀ (s Eᵀ g - coarser gradient)`. Both go down with five taps and up with three,
+so they share their code and differ in their table of taps.
 """
 
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ class Pair(NamedTuple):
     target: Floats
     weights: Floats  # each mask's pyramid, or else one row of ones
     mixes: Floats  # empty if the planes are the channels
-    count: int
+    count: int  # type: ignore[assignment]
     targets: int
     masks: int
     weights_a_mask: int
@@ -49,7 +49,7 @@ class Pair(NamedTuple):
 class Level(NamedTuple):
     height: int
     width: int
-    start: int  # within a pyramid
+    start: Any  # within a pyramid; a plain constant would make Numba compile anew, so it is an np.int64
 
 
 def _tables() -> tuple[Floats, Floats]:

@@ -84,7 +84,7 @@ def _root(whole: tl.tensor, weight: tl.tensor, degree: tl.tensor) -> tl.tuple:
 
 @triton.jit
 def _deviations(errors: tl.tensor) -> tl.tuple:
-    """Return one direction's weighted sum of squared deviations, and half its slope to each phase's errors."""
+    """Return one direction's weighted sum of squared deviations, and half its slope to each phase."""
     lane = tl.arange(0, _LANES)
     weights = tl.load(errors + _CYCLE + lane, lane < _CYCLE, other=0.0)
     overall = _ratio(tl.sum(tl.load(errors + lane, lane < _CYCLE, other=0.0)), tl.sum(weights))

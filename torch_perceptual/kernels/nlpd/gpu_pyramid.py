@@ -1,8 +1,8 @@
 """The Laplacian pyramid and its adjoint on a GPU. It must equal `laplacian_pyramid` in `ops/pyramid.py`.
 
 With R for reduce and E for expand, a band is `f - E R f`. If `g` is the gradient to a band, the gradient to
-its level is `g - Rᵀ u`, where `u` is `Eᵀ g` minus the gradient to the next level. The pyramids lie in the rows
-of one array: the predictions' planes, the targets' planes, and then the masks.
+its level is `g - Rᵀ u`, where `u` is `Eᵀ g` minus the gradient to the next level. The pyramids lie in the
+rows of one array: the predictions' planes, the targets' planes, and then the masks.
 """
 
 import triton

@@ -1,8 +1,8 @@
 """What the operator and the kernels must agree on.
 
 A plane's pyramid is one flat array, with the levels one after another. The kernels add up weighted errors
-into each image's *totals*. Pooling turns those into the terms, and into *factors*, which are the terms' slopes
-to the totals. A mask's weights are never normalized: their sum is one of the totals.
+into each image's *totals*. Pooling turns those into the terms, and into *factors*, which are the terms'
+slopes to the totals. A mask's weights are never normalized: their sum is one of the totals.
 """
 
 from functools import lru_cache

@@ -94,7 +94,7 @@ def _without_collections() -> Iterator[None]:
 
 def _signature(holder: Any, values: Any) -> tuple[Any, ...]:
     """Return the types of a function's arguments, or of a named tuple's fields. Every call has the same."""
-    kinds = []
+    kinds: list[Any] = []
     for hint, value in zip(holder.__annotations__.values(), values, strict=False):
         if hint in (Floats, Doubles):
             kinds.append(Span(hint.__metadata__[0]))

@@ -1,8 +1,8 @@
 """Sixteen floats as one value, which LLVM maps to the processor's own vectors.
 
-In `for j in chunks(count)`, `span[j]` is up to sixteen elements, and the lanes beyond `count` are 0. Lanes take
-`+ - * /`, `abs` and comparisons, with each other and with numbers. Such a loop compiles several times faster
-than one that the compiler must vectorize, and it needs no scalar loop for its end.
+In `for j in chunks(count)`, `span[j]` is up to sixteen elements, and the lanes beyond `count` are 0. Lanes
+take `+ - * /`, `abs` and comparisons, with each other and with numbers. Such a loop compiles several times
+faster than one that the compiler must vectorize, and it needs no scalar loop for its end.
 """
 
 import operator
@@ -118,7 +118,7 @@ lower_builtin(operator.getitem, Span, type(_chunk))(
 
 @lower_builtin(operator.setitem, Span, type(_chunk), types.Any)
 def _store_chunk(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    _access(context, builder, *values[:2], _as_lanes(context, builder, signature.args[2], values[2]))
+    _access(context, builder, values[0], values[1], _as_lanes(context, builder, signature.args[2], values[2]))
     return context.get_dummy_value()
 
 

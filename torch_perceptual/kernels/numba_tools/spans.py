@@ -7,7 +7,7 @@ empty array is false. With `NUMBA_BOUNDSCHECK=1`, every access is checked agains
 
 import operator
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -17,7 +17,8 @@ from numba.extending import NativeValue, lower_builtin, models, register_model, 
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # its first argument is not the caller's
 
-Floats, Doubles = Annotated[Any, types.float32], Annotated[Any, types.float64]
+Floats: TypeAlias = Annotated[Any, types.float32]
+Doubles: TypeAlias = Annotated[Any, types.float64]
 NO_FLOATS = np.empty(0, np.float32)
 
 _WORD = ir.IntType(64)
