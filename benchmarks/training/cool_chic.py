@@ -30,11 +30,11 @@ _PLACES = {
 # Where the search for each distortion's weight begins.
 _DISTORTIONS: list[tuple[Recipe, float]] = [
     (MSE, 0.5),
-    (("MS-SSIM", 0), 0.012),
-    (RIVAL, 0.02),
-    (OURS, 0.00065),
+    (("MS-SSIM", 0), 0.0054),
+    (RIVAL, 0.025),
+    (OURS, 0.00075),
 ]
-_NEAR_ENOUGH, _MOST_TRIES = 0.08, 3
+_NEAR_ENOUGH, _MOST_TRIES = 0.1, 3
 
 Run = dict[str, Any]
 
@@ -45,13 +45,13 @@ def crop(name: str) -> Tensor:
 
 
 def at_rate(run: Callable[[float], Run], weight: float, rate: float) -> Run:
-    """Return the run that comes nearest to the rate, which grows about in proportion to the weight."""
+    """Return the run that comes nearest to the rate, which grows a little faster than the weight."""
     tries = []
     for _ in range(_MOST_TRIES):
         tries.append(run(weight) | {"weight": weight})
         if abs(tries[-1]["rate"] / rate - 1) <= _NEAR_ENOUGH:
             break
-        weight = float(f"{weight * rate / tries[-1]['rate']:.2g}")
+        weight = float(f"{weight * (rate / tries[-1]['rate']) ** 0.7:.2g}")
     return min(tries, key=lambda each: abs(math.log(each["rate"] / rate)))
 
 

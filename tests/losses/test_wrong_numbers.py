@@ -115,3 +115,14 @@ def test_an_optimizer_that_minimizes_the_loss_cannot_make_it_blind(kind):
         loss(*pair).backward()
         optimizer.step()
     assert loss(*pair).item() > start / 10
+
+
+def test_the_aligned_loss_does_not_pull_the_prediction_sideways():
+    prediction, target = X[:1, :, :, 2:].clone(), X[:1, :, :, :-2] ** 1.2
+    slope = F.pad(prediction[..., 2:] - prediction[..., :-2], (1, 1)).mean(1, keepdim=True)
+    slope[..., -4:] = 0  # their target lies beyond the border
+    pulls = []
+    for loss in (lambda y, x: tp.Aligned(F.mse_loss).terms(y, x)["loss"], F.mse_loss):
+        gradient = value_and_gradient(loss, prediction, target)[1]
+        pulls.append(F.cosine_similarity(gradient.flatten(), slope.expand_as(gradient).flatten(), 0).abs())
+    assert pulls[0] < 0.02 < 0.4 < pulls[1]

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..kernels.aligned.operator import STEPS, warp
 from ..limits import MAX_SHIFT
 from ..ops import checks, inputs
-from ..ops.alignment import find_shift, resized
+from ..ops.alignment import anchored, find_shift, resized
 from ..ops.inputs import DataRange
-from ..ops.modes import plain, without_autocast
+from ..ops.modes import is_transformed, may_be_dual, needs_gradient, plain, without_autocast
 from ..ops.pooling import divide_or_zero, with_mean, zero_if_identical
 from .base import Metric, Reduction
 from .mistakes import Scale
@@ -96,10 +96,10 @@ class Aligned(Wrapper):
 
         score = loss(prediction, moved target) · (1 + 0.005 · mean(sqrt(|shift|² + 1) - 1))
 
-    The second factor is a small price on what is forgiven. It keeps the network's output from drifting, and
-    `terms()` returns its part as `"shift"`. Pixels whose target lies beyond the border are masked. The
-    gradient holds the shift constant in the loss, and the loss constant in the price, so it does not pass
-    `gradcheck`.
+    The second factor is a small price on what is forgiven. `terms()` returns its part as `"shift"`. Pixels
+    whose target lies beyond the border are masked. The gradient holds the shift constant in the loss, and the
+    loss constant in the price. It also leaves out what would move the prediction as a whole, so that a
+    network does not drift. So it does not pass `gradcheck`.
 
     Args:
         loss: One of our metrics, or any function of two batches `(N, C, H, W)`, such as `F.l1_loss` or an
@@ -137,6 +137,8 @@ class Aligned(Wrapper):
     def _parts(self, y: Tensor, x: Tensor, mask: Tensor | None, in_terms: bool) -> dict[str, Tensor]:
         (moved, is_valid, _), lengths = _alignment(y, x, mask, self.max_shift, x)
         mask = is_valid.to(x.dtype) if mask is None else mask * is_valid
+        if needs_gradient(y) or is_transformed() or may_be_dual():
+            y = anchored(y, mask > 0)
         parts = self._wrapped(y, moved, mask, in_terms)
         price = _PRICE * lengths * torch.stack(list(parts.values())).detach().sum(0).abs()
         name = "shift" if in_terms else "score"

@@ -268,7 +268,9 @@ class Metric(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__() | {"_format": storage.VERSION}
-        return {name: value for name, value in state.items() if name not in ("_constants", "_lookout")}
+        return {
+            name: value for name, value in state.items() if name not in ("_constants", "_frozen", "_lookout")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = storage.migrate_attributes(self._built_in().__name__, state)

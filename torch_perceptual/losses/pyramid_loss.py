@@ -11,7 +11,7 @@ from ..kernels.nlpd import operator as kernel
 from ..kernels.offsets import operator as learned
 from ..ops import checks
 from ..ops.learned import REACH, guarded
-from ..ops.modes import needs_gradient
+from ..ops.modes import is_capturing, needs_gradient
 from ..ops.settings import EVERY_NEIGHBOR, Form, Weights, neighbors_in_use
 from .base import Metric
 from .terms import FUSED, Analysis, Term, fused_terms, unweighted, weighted_map
@@ -69,6 +69,7 @@ class PyramidLoss(Metric):
 
     def _derive(self) -> None:
         super()._derive()
+        self._frozen: dict[Any, Weights] = {}
         names = {function: name for name, function in FUSED.items()}
         rows = [term for term in self.table if not term.needs or any(getattr(self, n) for n in term.needs)]
         fused = [term for term in rows if term.function in names]
@@ -107,13 +108,16 @@ class PyramidLoss(Metric):
 
     def _weights(self, like: Tensor) -> Weights:
         """Return the options, moved by any learned offsets, with the type and device of `like`."""
+        is_lasting = not (self._moving or torch.compiler.is_compiling() or is_capturing(like))
+        key = like.dtype, like.device, getattr(like, "fake_mode", None)
+        if is_lasting and key in self._frozen:
+            return self._frozen[key]
         values = self._moved(like) if self._moving else {}
-        return Weights(
-            **{
-                name: values[name] if name in values else self._constant(start, like)
-                for name, start in self._starts.items()
-            }
-        )
+        fixed = {
+            name: self._constant(start, like) for name, start in self._starts.items() if name not in values
+        }
+        weights = Weights(**values, **fixed)
+        return self._frozen.setdefault(key, weights) if is_lasting else weights
 
     def _moved(self, like: Tensor) -> dict[str, Tensor]:
         scaled = [field for field in self._moving if field != "neighbors"]

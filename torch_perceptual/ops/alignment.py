@@ -146,3 +146,22 @@ def _moved_along(image: Tensor, shift: Tensor, dim: int) -> tuple[Tensor, Tensor
         total = total.addcmul(weight, image.gather(dim, (first + tap).clamp(0, size - 1).expand_as(image)))
         norm = norm + weight
     return torch.where(shift == 0, image, total / norm), (own + shift - (size - 1) / 2).abs() <= size / 2
+
+
+def anchored(image: Tensor, is_valid: Tensor) -> Tensor:
+    """Return the same values, with a gradient that cannot move the image as a whole.
+
+    The loss after alignment should not depend on such a move. But the search and the loss never quite agree
+    on the best shift, and a network would follow their difference.
+    """
+    grey = image.mean(-3, keepdim=True)
+    change, grey, move = grey - grey.detach(), grey.detach(), grey.new_zeros(())
+    for dim in (-1, -2):
+        places = torch.arange(grey.shape[dim], device=grey.device).view([-1] + [1] * (dim == -2))
+        is_inner = (places > 0) & (places < grey.shape[dim] - 1)
+        has_neighbors = is_valid.roll(1, dim) & is_valid.roll(-1, dim) & is_inner
+        slope = (grey.roll(-1, dim) - grey.roll(1, dim)) * (has_neighbors & is_valid)
+        along, energy = ((slope * each).sum((-2, -1), keepdim=True) for each in (change, slope))
+        amount = along / (energy + 1e-9)
+        move = move.addcmul(slope, amount)
+    return image - move

@@ -101,24 +101,29 @@ def _share_out(steps: Callable[..., None], outputs: Any, call: Any, rows: tuple[
     """A thread takes a few small images through all the steps while they are in its cache. Large images go
     through each step together. `rows` names the arguments that have a row for each image, or one for all."""
     count, channels, height, width = call.prediction.shape
-    arrays = {name: value.numpy() for name, value in call._asdict().items() if isinstance(value, Tensor)}
-    call, outputs = call._replace(**arrays), [output.numpy() for output in outputs]
+    call = call._make([value.numpy() if isinstance(value, Tensor) else value for value in call])
+    outputs = [output.numpy() for output in outputs]
+    if count * channels * height * width <= 2 * _TASK_PIXELS:  # waking a thread would take as long
+        return steps(call, threads.run_here, *outputs)
     groups = threads.groups(count, channels * height * width, _CACHED_SAMPLES)
     if len(groups) == 1 or height * width > 4 * _TASK_PIXELS:
         return steps(call, threads.run, *outputs)
 
+    arrays = {name: getattr(call, name) for name in rows if getattr(call, name) is not None}
+
     def take_through(first: int, last: int) -> None:
-        own = {
-            name: arrays[name][first:last] for name in rows if name in arrays and len(arrays[name]) == count
-        }
+        own = {name: array[first:last] for name, array in arrays.items() if len(array) == count}
         steps(call._replace(**own), threads.run_here, *(output[first:last] for output in outputs))
 
     threads.run(take_through, groups, tuple)
 
 
 def _forward(call: Any, run: Run, *outputs: Any) -> None:
-    found, (count, _, height, width) = Measurement(*map(floats, outputs)), call.prediction.shape
-    planes = Measurement(*outputs).kept.shape[1]
+    found, (count, channels, height, width) = (
+        Measurement._make(map(np.ndarray.ravel, outputs)),
+        call.prediction.shape,
+    )
+    planes = 1 if call.color == "luma" else channels
     places = layout.places(call.terms, len(call.sigmas), planes, call.learns, call.color == "channels")
     work = plan(count, planes, height, width, places.levels)
     pair = _pair(call, places, work, _mask_pyramids(call.mask, work, run))

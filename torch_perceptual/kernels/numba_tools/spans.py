@@ -30,6 +30,8 @@ def floats(array: Any) -> Floats:
 
 def empty(count: int) -> Floats:
     """Return room that starts at a line of the cache, so that fewer vectors lie across two."""
+    if count < 2**16:  # finding the address would cost more than it gains
+        return np.empty(count, np.float32)
     room = np.empty(count + 15, np.float32)
     first = -room.__array_interface__["data"][0] // 4 % 16
     return room[first : first + count]
