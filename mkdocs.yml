@@ -4,29 +4,26 @@ theme:
   font: false
   features: [content.code.copy]
 nav:
-  - Choosing a loss: index.md
-  - Add it:
-      - Training: training.md
+  - Start: index.md
+  - Training:
+      - Adding a loss: training.md
       - In your stack: stacks.md
-  - What you gain:
       - Results: results.md
-      - Full tables and method: benchmarks.md
-  - What it costs: performance.md
-  - The metrics:
+  - Evaluating:
+      - Scoring and comparing: evaluating.md
+      - Agreement with people: ratings.md
+  - Fine-tuning: fine-tuning.md
+  - Definitions:
       - TextureNLPD: texture-nlpd.md
       - NLPD: nlpd.md
       - Adaptive distortion and alignment: adaptive.md
       - Weberized distances: weber.md
-      - What every loss promises: contract.md
-  - Scoring:
-      - Files and video: scoring.md
-      - Agreement with people: evaluation.md
-      - Fitting and tuning: fitting.md
   - Reference:
       - API: api.md
+      - Promises and limits: contract.md
+      - Time and memory: performance.md
       - Upgrading: upgrading.md
-      - From pyiqa and plenoptic: migrating.md
-      - Adding a metric: extending.md
+      - Extending: extending.md
 markdown_extensions:
   - tables
   - pymdownx.highlight

@@ -1,4 +1,4 @@
-"""The largest inputs that the package takes. `docs/limits.md` lists them. This file loads no torch."""
+"""The largest inputs that the package takes. `docs/contract.md` lists them. This file loads no torch."""
 
 MAX_PIXELS = 250_000_000  # above 200-megapixel phones and 240-megapixel pixel-shift cameras
 MAX_LEVELS = 32

@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torch_perceptual as tp
 from torch_perceptual.evaluation.learners import FormulaLearner
+from torch_perceptual.evaluation.options import Options
 from torch_perceptual.evaluation.validation import Evidence, comparisons
 from torch_perceptual.files.database import Database
 from torch_perceptual.files.pairs import Pair
@@ -78,12 +79,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photographs", type=Path)
     parser.add_argument("ratings", type=Path, nargs="+", help="databases, as for torch-perceptual tune")
-    options, rows, cpu = parser.parse_args(), [], torch.device("cpu")
+    options, rows, cpu = parser.parse_args(), [], Options(device="cpu")
     start = tp.TextureNLPD(preset="score_v1", mse_weight=5, color_weight=60)
     with tempfile.TemporaryDirectory() as folder:
-        speckle = FormulaLearner(start, [speckled_and_coded(options.photographs, Path(folder))], cpu, False)
+        speckle = FormulaLearner(start, [speckled_and_coded(options.photographs, Path(folder))], cpu)
         speckle.measure([], "")
-    rated = FormulaLearner(start, [read_ratings(path) for path in options.ratings], cpu, False)
+    rated = FormulaLearner(start, [read_ratings(path) for path in options.ratings], cpu)
     (evidence,) = rated.measure([np.zeros(len(rated.names))], "")
     parts = evidence.folds(5, 0)
     scores = [logs(rated, fitted(rated, evidence, ~part, speckle)).numpy() for part in parts]

@@ -97,3 +97,15 @@ def test_the_purpose_changes_the_form_and_not_the_fitted_numbers():
     noisy = clean + 0.03 * torch.randn_like(clean)
     lengths = [value_and_gradient(each, noisy, clean)[1].norm().item() for each in (loss, tp.NLPD(levels=4))]
     assert loss.divisor == "target" and lengths[0] == pytest.approx(lengths[1], rel=0.3)
+
+
+def test_twelve_bits_in_a_file_of_sixteen_need_their_range(tmp_path):
+    codes = (4095 * photograph()[1, :96, :96]).round()
+    np.save(tmp_path / "a.npy", codes.numpy().astype(np.uint16))
+    for images in (tmp_path, [codes[None]]):
+        with pytest.raises(ValueError, match="--data-range"):
+            tp.fit(images, levels=2)
+        found = tp.fit(images, levels=2, purpose="scoring", data_range=4095).sigmas
+        assert found == pytest.approx(
+            tp.fit([codes[None] / 4095], levels=2, purpose="scoring").sigmas, rel=1e-4
+        )

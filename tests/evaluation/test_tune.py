@@ -13,6 +13,7 @@ from tests.evaluation.test_correlate import write_csv
 from tests.images import photograph, value_and_gradient, write_image
 from torch_perceptual.evaluation import trial
 from torch_perceptual.evaluation.learners import FormulaLearner, Learner
+from torch_perceptual.evaluation.options import Options
 from torch_perceptual.evaluation.validation import Evidence, merit
 from torch_perceptual.files.ratings import read_ratings
 
@@ -154,8 +155,7 @@ def test_the_formula_for_texture_nlpd_equals_measuring_again(preset, tmp_path):
     arguments = (
         tp.TextureNLPD(preset=preset, nlpd_weight=0.7),
         [read_ratings(tmp_path)],
-        torch.device("cpu"),
-        False,
+        Options(device="cpu"),
     )
     learner = FormulaLearner(*arguments)
     point = np.random.default_rng(0).normal(size=len(learner.names))

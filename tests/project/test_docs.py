@@ -2,11 +2,13 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
 
+import torch_perceptual as tp
 from tests.evaluation.test_correlate import write_csv
 from tests.images import random_pair, write_folders
 
@@ -20,12 +22,17 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, cli, tmp_path):
+def test_page(page, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_perceptual.evaluation.trial._STEPS", 5)
     write_folders(tmp_path, ["a.png", "b.png"], lambda _: (64, 64))
     write_csv(tmp_path)
+    for method in ("ours", "theirs"):
+        shutil.copytree("out", method)
     Path("pairs.csv").write_text("prediction,target\nout/a.png,clean/a.png\n")
     noisy, clean = random_pair(2, 3, 32, 32)
     names = {"model": torch.nn.Conv2d(3, 3, 1), "noisy": noisy, "clean": clean}
+    if page.name == "README.md":  # its text gives the import
+        names = {"tp": tp, "prediction": noisy, "target": clean}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(code, names)

@@ -18,6 +18,7 @@ from ..evaluation.terminal import Reporter
 from ..limits import MAX_PIXELS
 from .flags import (
     Columns,
+    DataRange,
     Device,
     MaxPixels,
     Metrics,
@@ -25,10 +26,12 @@ from .flags import (
     Resume,
     RoundLuma,
     Seed,
+    ToSrgb,
     Trial,
     Weights,
     as_options,
     roles,
+    stored_range,
     with_file_flags,
 )
 
@@ -173,6 +176,8 @@ def correlate(
     output: Annotated[Path | None, Option("--output", "-o", help="A JSON file for the report.")] = None,
     plot: Plot = None,
     column: Columns = None,
+    data_range: DataRange = None,
+    to_srgb: ToSrgb = None,
     round_luma: RoundLuma = False,
     resamples: Annotated[int, Option(min=0, help="Draws of scenes for the 95% intervals.")] = 1000,
     seed: Seed = 0,
@@ -200,6 +205,8 @@ def correlate(
                 output=output,
                 plot=plot,
                 columns=roles(column),
+                data_range=stored_range(data_range),
+                to_srgb=to_srgb,
                 round_luma=round_luma,
                 resamples=resamples,
                 seed=seed,
@@ -218,6 +225,7 @@ def fit(
     color: Annotated[str | None, Option(help="luma+color, luma, ycbcr or channels.")] = None,
     plot: Plot = None,
     trial: Trial = True,
+    data_range: DataRange = None,
     max_pixels: MaxPixels = MAX_PIXELS,
 ) -> None:
     """Fit NLPD's normalization to your own kind of images.
@@ -228,12 +236,12 @@ def fit(
     """
     with _reporting():
         from ..evaluation.fitting import fit_in_full, list_images, starting_point
+        from ..evaluation.options import Options
         from . import summaries
 
         paths, start = list_images(images), starting_point(purpose, levels, color)  # type: ignore[arg-type]
-        summaries.show_fit(
-            fit_in_full(paths, start, output, plot, trial, max_pixels, True), paths, max_pixels
-        )
+        options = Options(data_range=stored_range(data_range), max_pixels=max_pixels, progress=True)
+        summaries.show_fit(fit_in_full(paths, start, output, plot, trial, options), paths, options)
 
 
 @app.command()
@@ -253,6 +261,8 @@ def tune(
     plot: Plot = None,
     trial: Trial = True,
     column: Columns = None,
+    data_range: DataRange = None,
+    to_srgb: ToSrgb = None,
     strength: Annotated[
         float | None, Option(help="The penalty on changes of the weights. By default it is cross-validated.")
     ] = None,
@@ -267,12 +277,14 @@ def tune(
       torch-perceptual tune tid2013/ ratings.csv -m texture-nlpd -o weights.json
     """
     with _reporting():
+        from ..evaluation.options import Options
         from ..evaluation.tuning import Search, tune_in_full
         from . import summaries
 
         search = Search(strength, folds, seed, trial)
+        options = Options(data_range=stored_range(data_range), to_srgb=to_srgb, device=device, progress=True)
         summaries.show_tuning(
-            *tune_in_full(ratings, metric, purpose, search, output, plot, roles(column), device, True)
+            *tune_in_full(ratings, metric, purpose, search, output, plot, roles(column), options)
         )
 
 

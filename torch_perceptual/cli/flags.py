@@ -19,6 +19,13 @@ RoundLuma = Annotated[
     bool, Option("--round-luma", help="Round luma to 8 bits for NLPD, as MATLAB scores do.")
 ]
 MaxPixels = Annotated[int, Option(min=1, help="Refuse larger images.")]
+DataRange = Annotated[
+    str | None, Option(metavar="[BLACK,]WHITE", help="Stored values, such as 1023 for 10 bits.")
+]
+ToSrgb = Annotated[
+    bool | None,
+    Option("--to-srgb/--as-stored", help="Convert from a file's colour space, or compare stored values."),
+]
 Weights = Annotated[Path, Option("--output", "-o", help="The JSON file to save the metric in.")]
 Plot = Annotated[Path | None, Option(help="A .png, .svg or .pdf file for a plot.")]
 Resume = Annotated[bool, Option("--resume", help="Keep the scores of an earlier run, and do the rest.")]
@@ -31,65 +38,43 @@ Columns = Annotated[
     ),
 ]
 
-# One row for each keyword of `Options`: its type, its default and its flag.
-_OF_FILES: dict[str, tuple[Any, Any, Any]] = {
-    "drop_suffix": (list[str] | None, None, Option(help="An ending of names, such as _x4, to ignore.")),
-    "drop_prefix": (list[str] | None, None, Option(help="A beginning of names, such as low, to ignore.")),
-    "pair_by": (str | None, None, Option(metavar="REGEX", help="Pair names by the part that this matches.")),
-    "mask": (Path | None, None, Option(help="An image or a folder of images. White pixels count in full.")),
-    "align": (bool, False, Option("--align", help="Move each target onto its prediction.")),
-    "max_shift": (float, 8, Option(help="The most pixels by which --align moves.")),
-    "crop": (int, 0, Option(min=0, help="Pixels to remove from each border.")),
-    "crop_to_common": (
-        bool,
-        False,
-        Option("--crop-to-common", help="Cut a pair to the part that both have."),
-    ),
-    "resize": (bool, False, Option("--resize", help="Scale a prediction to its target's size.")),
-    "data_range": (str | None, None, Option(metavar="[BLACK,]WHITE", help="Stored values, such as 1023.")),
-    "background": (
-        str,
-        "white",
-        Option(help="Behind transparent pixels: a name, #rrggbb, or a grey on [0, 1]."),
-    ),
-    "to_srgb": (
-        bool | None,
-        None,
-        Option(
-            "--to-srgb/--as-stored", help="Convert from a file's colour space, or compare the stored values."
-        ),
-    ),
-    "nits": (float | None, None, Option(help="The cd/m² of a value of 1, for display-nlpd:transfer=linear.")),
-    "size": (str | None, None, Option(metavar="WxH", help="The frame size of raw .yuv video.")),
-    "pixel_format": (str, "yuv420p", Option(help="FFmpeg's name for the format of raw video.")),
-    "matrix": (str | None, None, Option(help="The matrix of untagged video: bt601, bt709 or bt2020.")),
-    "video_range": (
-        str | None,
-        None,
-        Option("--range", help="The range of untagged video: limited or full."),
-    ),
-    "frame_offset": (
-        int,
-        0,
-        Option(metavar="N", help="Pair the prediction's frame k with the target's k + N."),
-    ),
-    "round_luma": (bool, False, RoundLuma.__metadata__[0]),  # type: ignore[attr-defined]
-    "max_pixels": (int, MAX_PIXELS, MaxPixels.__metadata__[0]),  # type: ignore[attr-defined]
-    "batch_pixels": (int | None, None, Option(min=1, help="The most pixels in a batch.")),
-    "workers": (int | None, None, Option(min=1, help="Threads that decode images.")),
-    "device": (str | None, None, Device.__metadata__[0]),  # type: ignore[attr-defined]
-}
+
+def _file_flags(
+    drop_suffix: Annotated[
+        list[str] | None, Option(help="An ending of names, such as _x4, to ignore.")
+    ] = None,
+    drop_prefix: Annotated[
+        list[str] | None, Option(help="A beginning of names, such as low, to ignore.")
+    ] = None,
+    pair_by: Annotated[str | None, Option(metavar="REGEX", help="Pair names by what this matches.")] = None,
+    mask: Annotated[Path | None, Option(help="An image or a folder. White pixels count in full.")] = None,
+    align: Annotated[bool, Option("--align", help="Move each target onto its prediction.")] = False,
+    max_shift: Annotated[float, Option(help="The most pixels by which --align moves.")] = 8,
+    crop: Annotated[int, Option(min=0, help="Pixels to remove from each border.")] = 0,
+    crop_to_common: Annotated[bool, Option("--crop-to-common", help="Keep the part that both have.")] = False,
+    resize: Annotated[bool, Option("--resize", help="Scale a prediction to its target's size.")] = False,
+    data_range: DataRange = None,
+    background: Annotated[str, Option(help="Behind transparency: a name, #rrggbb, or a grey.")] = "white",
+    to_srgb: ToSrgb = None,
+    nits: Annotated[float | None, Option(help="The cd/m² of 1, for display-nlpd:transfer=linear.")] = None,
+    size: Annotated[str | None, Option(metavar="WxH", help="The frame size of raw .yuv video.")] = None,
+    pixel_format: Annotated[str, Option(help="FFmpeg's name for the format of raw video.")] = "yuv420p",
+    matrix: Annotated[str | None, Option(help="Of untagged video: bt601, bt709 or bt2020.")] = None,
+    video_range: Annotated[str | None, Option("--range", help="Of untagged video: limited or full.")] = None,
+    frame_offset: Annotated[int, Option(metavar="N", help="Pair frame k with the target's k + N.")] = 0,
+    round_luma: RoundLuma = False,
+    max_pixels: MaxPixels = MAX_PIXELS,
+    batch_pixels: Annotated[int | None, Option(min=1, help="The most pixels in a batch.")] = None,
+    workers: Annotated[int | None, Option(min=1, help="Threads that decode images.")] = None,
+    device: Device = None,
+) -> None:
+    """There is one for each keyword of `Options`."""
 
 
 def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the flags above in place of its `**flags`, since Typer reads them from its signature."""
     *own, _ = inspect.signature(command).parameters.values()
-    added = [
-        inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, flag]
-        )
-        for name, (kind, default, flag) in _OF_FILES.items()
-    ]
+    added = inspect.signature(_file_flags).parameters.values()
     command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
     return command
@@ -97,12 +82,12 @@ def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 def as_options(flags: dict[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in flags.items() if value is not None}
-    if "data_range" in given:
-        given["data_range"] = _range(given["data_range"])
-    return given | {"distributed": True, "progress": True}
+    return given | {"data_range": stored_range(flags["data_range"]), "distributed": True, "progress": True}
 
 
-def _range(text: str) -> Any:
+def stored_range(text: str | None) -> Any:
+    if text is None:
+        return None
     try:
         ends = [float(end) for end in text.strip("[]()").split(",")]
     except ValueError:

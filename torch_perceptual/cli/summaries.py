@@ -24,6 +24,7 @@ from ..files.score_file import Row, csv_row
 
 if TYPE_CHECKING:
     from ..evaluation.fitting import Fitted
+    from ..evaluation.options import Options
     from ..evaluation.scoring_run import Scored
     from ..evaluation.trial import Trial
     from ..evaluation.tuning import Details, Tuning
@@ -148,7 +149,7 @@ def _show_trial(trial: Trial | None) -> None:
         )
 
 
-def show_fit(fitted: Fitted, paths: list[Path], max_pixels: int) -> None:
+def show_fit(fitted: Fitted, paths: list[Path], options: Options) -> None:
     _show_changes(fitted.changes)
     metric = fitted.metric
     levels = enumerate(zip(metric._starts["sigmas"], metric._starts["neighbors"], strict=True), 1)
@@ -168,7 +169,7 @@ def show_fit(fitted: Fitted, paths: list[Path], max_pixels: int) -> None:
     sample = []
     for path in paths[:: -(-len(paths) // _SAMPLE_IMAGES)]:
         with suppress(ValueError):  # the fit has named it
-            image = tp.read_image(path, max_pixels=max_pixels)
+            image = tp.read_image(path, max_pixels=options.max_pixels, data_range=options.data_range)
             image = image if len(image) == 3 else image.mean(0, keepdim=True)
             top, left = (max(side - _SAMPLE_SIDE, 0) // 2 for side in image.shape[-2:])
             sample.append(image[:, top : top + _SAMPLE_SIDE, left : left + _SAMPLE_SIDE].clone())

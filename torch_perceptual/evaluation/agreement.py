@@ -11,6 +11,7 @@ import torch
 
 from ..files import outputs
 from ..files.database import Database
+from ..files.images import Range
 from ..files.pairs import Pair
 from ..files.ratings import read_ratings
 from ..limits import MAX_RESAMPLES
@@ -19,7 +20,9 @@ from ..ops.checks import PathLike
 from . import statistics
 from .batching import score_in_batches
 from .choices import Column, Metrics, files_of, named_metrics, pick_device, readings_of
+from .comparability import check_first_targets
 from .loading import Failure, Loader
+from .options import Options
 from .rounded_luma import with_rounded_luma
 from .terminal import track
 
@@ -33,6 +36,8 @@ def correlate(
     output: PathLike | None = None,
     plot: PathLike | None = None,
     columns: Mapping[str, str] | None = None,
+    data_range: Range = None,
+    to_srgb: bool | None = None,
     round_luma: bool = False,
     resamples: int = 1000,
     seed: int = 0,
@@ -51,6 +56,8 @@ def correlate(
         output: A file for the report, as JSON.
         plot: A file for a scatter plot with the fitted curves.
         columns: A table's own names for the columns above, such as `{"mos": "score"}`.
+        data_range: The stored value of white, or `(black, white)`. By default that of each file's depth.
+        to_srgb: As for `score`. By default a pair whose colour spaces differ is refused.
         round_luma: Whether to round luma to 8 bits for NLPD, as the authors' MATLAB program does.
         resamples: The number of draws of scenes for the 95% intervals. By default 1,000.
         seed: The seed of those draws. By default 0.
@@ -70,8 +77,8 @@ def correlate(
     """
     checks.integer("resamples", resamples, 0, MAX_RESAMPLES)
     checks.integer("seed", seed, at_least=0)
-    chosen = pick_device(device)
-    scorers = named_metrics(metrics, chosen)
+    chosen, options = pick_device(device), Options(data_range=data_range, to_srgb=to_srgb, progress=progress)
+    scorers = named_metrics(metrics, chosen, options.reading)
     database = read_ratings(Path(ratings), columns)
     inputs = [*database.files, *files_of(metrics)]
     if plot is not None:
@@ -79,9 +86,7 @@ def correlate(
     if output is not None:
         outputs.check_output(Path(output), "report", _is_report, inputs)
     outputs.check_different(output, plot)
-    scores = score_all(
-        database.pairs, with_rounded_luma(scorers) if round_luma else scorers, chosen, progress
-    )
+    scores = score_all(database.pairs, with_rounded_luma(scorers) if round_luma else scorers, chosen, options)
     scores = {name: _finite(name, values) for name, values in scores.items()}
     if not database.are_votes and all(np.ptp(values) == 0 for values in scores.values()):
         raise ValueError(
@@ -128,19 +133,24 @@ def _is_reversed(figures: dict[str, Any]) -> bool:
 
 
 def score_all(
-    pairs: Sequence[Pair], scorers: Mapping[str, Column], device: torch.device, progress: bool
+    pairs: Sequence[Pair], scorers: Mapping[str, Column], device: torch.device, options: Options
 ) -> dict[str, np.ndarray]:
     """Every pair or none: a figure from part of a database cannot be compared with published ones."""
     order = sorted(range(len(pairs)), key=lambda index: pairs[index].target)
+    check_first_targets(
+        dict.fromkeys(pair.target for pair in pairs), readings_of(scorers), options.max_pixels
+    )
     results = score_in_batches(
-        Loader(device, readings_of(scorers))(pairs[i] for i in order),
+        Loader(device, readings_of(scorers), options)(pairs[i] for i in order),
         scorers,
         device,
         len(pairs),
     )
     scores = {name: np.zeros(len(pairs)) for name in scorers}
     causes = []
-    for (_, result), index in zip(track(results, "Scoring", len(pairs), progress), order, strict=True):
+    for (_, result), index in zip(
+        track(results, "Scoring", len(pairs), options.progress), order, strict=True
+    ):
         if isinstance(result, Failure):
             causes.append(result.cause)
         else:

@@ -13,14 +13,17 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from ..files.folders import image_files
-from ..files.images import read_image
+from ..files.images import Range, read_image
 from ..files.outputs import check_weights_and_plot
 from ..limits import MAX_PIXELS
 from ..losses.base import Metric
+from ..losses.mistakes import is_out_of_range
 from ..losses.nlpd import NLPD, Color
 from ..ops import checks, inputs
 from ..ops.checks import PathLike
 from . import weight_changes
+from .comparability import check_first_targets
+from .options import Options
 from .terminal import track
 from .trial import Crops, Trial, scale_for_same_gradient, tried
 
@@ -52,6 +55,7 @@ def fit(
     output: PathLike | None = None,
     plot: PathLike | None = None,
     trial: bool = True,
+    data_range: Range = None,
     max_pixels: int = MAX_PIXELS,
     progress: bool = False,
 ) -> NLPD:
@@ -70,6 +74,8 @@ def fit(
         plot: A picture file for each weight before and after.
         trial: Whether a loss for training is tried on a tiny denoiser, and moved back towards the published
             weights if it fails. By default it is.
+        data_range: The stored value of white, or `(black, white)`, of the files and the tensors. The result
+            takes images on [0, 1]. By default it is that of each one's depth.
         max_pixels: Files with more pixels are refused. By default 250 million.
         progress: Show progress bars on standard error.
 
@@ -81,7 +87,8 @@ def fit(
         2
     """
     start = starting_point(purpose, levels, color)
-    return fit_in_full(images, start, output, plot, trial, max_pixels, progress).metric
+    options = Options(data_range=data_range, max_pixels=max_pixels, progress=progress)
+    return fit_in_full(images, start, output, plot, trial, options).metric
 
 
 def starting_point(purpose: str, levels: int, color: Color) -> NLPD:
@@ -97,32 +104,31 @@ def fit_in_full(
     output: PathLike | None,
     plot: PathLike | None,
     has_trial: bool,
-    max_pixels: int,
-    progress: bool,
+    options: Options,
 ) -> Fitted:
     sources = list_images(Path(images)) if isinstance(images, (str, os.PathLike)) else images
     files = sources if isinstance(sources, (list, tuple)) else ()
-    check_weights_and_plot(
-        output, plot, [Path(file) for file in files if isinstance(file, (str, os.PathLike))]
-    )
+    paths = [Path(file) for file in files if isinstance(file, (str, os.PathLike))]
+    check_weights_and_plot(output, plot, paths)
+    check_first_targets(map(str, paths), [options.reading], options.max_pixels)
     plain = NLPD(
         levels=start.levels, color="channels" if start.color == "channels" else "luma", normalize=False
     )
     moments, crops = [_Moments() for _ in range(start.levels)], Crops()
-    shown = track(sources, "Fitting", len(sources) if isinstance(sources, Sized) else None, progress)
-    for image in readable_images(shown, max_pixels):
+    shown = track(sources, "Fitting", len(sources) if isinstance(sources, Sized) else None, options.progress)
+    for image in _readable_images(shown, options):
         with torch.no_grad():
             for level, band in zip(moments, plain.pyramid(image), strict=True):
                 level.add(band.abs().cpu().double())
             for each in image.reshape(-1, *image.shape[-3:]):
-                crops.add(inputs.to_unit_range(each, None, torch.float32))
+                crops.add(each)
     if not moments[0].count:
         raise ValueError("found no images to fit to")
     sigmas, weights = zip(*(level.solve(number) for number, level in enumerate(moments, 1)), strict=True)
     metric, trial = start._rebuilt(sigmas=sigmas, neighbor_weights=weights), None
     if start.purpose == "training":
         at_share = partial(_for_training, start, metric, crops.stacked())
-        trial = tried(at_share, start, crops.stacked(), progress) if has_trial else None
+        trial = tried(at_share, start, crops.stacked(), options.progress) if has_trial else None
         metric = at_share(trial.share if trial else 1)
     assert isinstance(metric, NLPD)
     changes = weight_changes.changes(start, metric)
@@ -156,12 +162,19 @@ def list_images(path: Path) -> list[Path]:
     return [path / name for name in image_files(path)] if path.is_dir() else [path]
 
 
-def readable_images(sources: Iterable[PathLike | Tensor], max_pixels: int) -> Iterator[Tensor]:
+def _readable_images(sources: Iterable[PathLike | Tensor], options: Options) -> Iterator[Tensor]:
     for source in sources:
-        try:
-            yield source if isinstance(source, Tensor) else read_image(source, max_pixels=max_pixels)
-        except ValueError as error:
-            log.error("%s", error)
+        if isinstance(source, Tensor):
+            image = inputs.to_unit_range(source, options.reading.data_range, inputs.working_type(source))
+        else:
+            try:
+                image = read_image(source, max_pixels=options.max_pixels, data_range=options.data_range)
+            except ValueError as error:
+                log.error("%s", error)
+                continue
+        if options.data_range is None and image.dim() > 2 and image.numel() and is_out_of_range(image):
+            raise ValueError("the images are not on [0, 1]; give their range as data_range or --data-range")
+        yield image
 
 
 class _Moments:

@@ -15,8 +15,10 @@ from ..losses.pyramid_loss import PyramidLoss
 from ..losses.texture_nlpd import TextureNLPD
 from ..ops import learned
 from ..ops.settings import Weights
-from .choices import named_metrics
+from .choices import named_metrics, pick_device
+from .comparability import check_first_targets
 from .loading import Failure, Loader
+from .options import Options
 from .terminal import track
 from .trial import Crops
 from .validation import Evidence
@@ -30,18 +32,20 @@ class Learner:
     # Ratings are too few to tell the neighbour weights.
     _fixed: tuple[str, ...] = ("neighbor_offsets",)
 
-    def __init__(
-        self, start: Metric, databases: list[Database], device: torch.device, progress: bool
-    ) -> None:
+    def __init__(self, start: Metric, databases: list[Database], options: Options) -> None:
         self.metric: Any
-        self.metric, self.reading, _ = named_metrics(start._rebuilt(learnable=True), device).popitem()[1]
+        device = pick_device(options.device)
+        self.metric, self.reading, _ = named_metrics(
+            start._rebuilt(learnable=True), device, options.reading
+        ).popitem()[1]
         self.metric._guards_offsets = False
         for name, offsets in self.metric.named_parameters():
             offsets.requires_grad_(not name.endswith(self._fixed))
         self.offsets = {name: each for name, each in self.metric.named_parameters() if each.requires_grad}
         self.names = np.array([name for name, each in self.offsets.items() for _ in each])
-        self.databases, self.device, self.progress = databases, device, progress
+        self.databases, self.device, self.options = databases, device, options
         self.pairs = [pair for database in databases for pair in database.pairs]
+        check_first_targets(dict.fromkeys(x for _, x in self.pairs), [self.reading], options.max_pixels)
         self.crops = Crops()
         self._scenes: dict[str, int] = {}
 
@@ -69,8 +73,8 @@ class Learner:
 
     def _images(self, label: str) -> Iterator[tuple[int, Tensor, Tensor]]:
         order = sorted(range(len(self.pairs)), key=lambda index: self.pairs[index].target)
-        items = Loader(self.device, [self.reading])(self.pairs[index] for index in order)
-        for item, index in zip(track(items, label, len(order), self.progress), order, strict=True):
+        items = Loader(self.device, [self.reading], self.options)(self.pairs[index] for index in order)
+        for item, index in zip(track(items, label, len(order), self.options.progress), order, strict=True):
             if isinstance(item, Failure):
                 raise ValueError(item.cause)
             prediction, target = item.predictions[self.reading], item.targets[self.reading]

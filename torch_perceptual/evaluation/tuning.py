@@ -12,13 +12,15 @@ import torch
 
 from ..files import outputs
 from ..files.database import Database
+from ..files.images import Range
 from ..files.ratings import read_ratings
 from ..losses.base import Metric
 from ..ops import checks
 from ..ops.checks import PathLike
 from . import bounds, statistics, weight_changes
-from .choices import as_measure, files_of, parse_metric, pick_device
+from .choices import as_measure, files_of, parse_metric
 from .learners import Learner, frozen_start, learner_for
+from .options import Options
 from .terminal import track
 from .trial import Trial, tried
 from .validation import FREE, Bounds, Evidence, best_step, merit
@@ -72,6 +74,8 @@ def tune(
     output: PathLike | None = None,
     plot: PathLike | None = None,
     columns: Mapping[str, str] | None = None,
+    data_range: Range = None,
+    to_srgb: bool | None = None,
     strength: float | None = None,
     folds: int = 5,
     seed: int = 0,
@@ -94,6 +98,8 @@ def tune(
         output: A JSON file to save the result in.
         plot: A picture file for each weight before and after.
         columns: The tables' own names for their columns, as for `correlate`.
+        data_range: The stored value of white, or `(black, white)`. By default that of each file's depth.
+        to_srgb: As for `score`. By default a pair whose colour spaces differ is refused.
         strength: The penalty on squared offsets. By default it is chosen by cross-validation.
         folds: The number of parts into which the scenes are split for validation. By default 5.
         seed: The seed of that split. By default 0.
@@ -109,7 +115,8 @@ def tune(
         >>> loss = tune("ratings.csv", "texture-nlpd", output="weights.json").metric  # doctest: +SKIP
     """
     search = Search(strength, folds, seed, trial)
-    return tune_in_full(ratings, metric, purpose, search, output, plot, columns, device, progress)[0]
+    options = Options(data_range=data_range, to_srgb=to_srgb, device=device, progress=progress)
+    return tune_in_full(ratings, metric, purpose, search, output, plot, columns, options)[0]
 
 
 def tune_in_full(
@@ -120,8 +127,7 @@ def tune_in_full(
     output: PathLike | None,
     plot: PathLike | None,
     columns: Mapping[str, str] | None,
-    device: str | torch.device | None,
-    progress: bool,
+    options: Options,
 ) -> tuple[Tuning, Details]:
     """Programs unpack `Tuning`, so it cannot gain fields."""
     checks.integer("folds", search.folds, at_least=2)
@@ -136,7 +142,7 @@ def tune_in_full(
     outputs.check_weights_and_plot(
         output, plot, [*files_of([metric]), *(f for each in databases for f in each.files)]
     )
-    learner = learner_for(start, databases, pick_device(device), progress)
+    learner = learner_for(start, databases, options)
     (at_start,) = learner.measure([np.zeros(len(learner.names))], "Measuring")
     if len(set(at_start.scenes)) < 2:
         raise ValueError("tuning needs two scenes or more, to validate on one that it was not tuned on")
@@ -154,7 +160,7 @@ def tune_in_full(
             return bounds.with_same_gradient(learner, start, share * whole.offsets)[0]
 
         if search.has_trial and whole.offsets.any():
-            trial = tried(at_share, start, learner.crops.stacked(), progress)
+            trial = tried(at_share, start, learner.crops.stacked(), options.progress)
         share = trial.share if trial else 1
         tuned, points = (
             at_share(share),
@@ -217,7 +223,7 @@ def _fits(
     evidence, is_free, rounds = [at_start] * len(fits), search.strength is None, len(_STRENGTHS)
     for done, pull in enumerate(_STRENGTHS, 1):
         for fit, measured in track(
-            zip(fits, evidence, strict=True), f"Fitting {done}/{rounds}", len(fits), learner.progress
+            zip(fits, evidence, strict=True), f"Fitting {done}/{rounds}", len(fits), learner.options.progress
         ):
             fit.advance(measured, search.strength or pull, search.seed, search.folds if is_free else None)
             if done == rounds and is_free:
