@@ -182,13 +182,13 @@ def test_ratings_and_votes_together(databases, cli):
         databases[0],
         "votes.csv",
         "-m",
-        "texture-nlpd",
+        "texture-nlpd:preset=sharp_v1",
         "--purpose=scoring",
         "--folds=2",
         "-o",
         "tuned.json",
     )
-    report = tp.correlate("votes.csv", ["texture-nlpd", "tuned.json"], resamples=0)
+    report = tp.correlate("votes.csv", ["texture-nlpd:preset=sharp_v1", "tuned.json"], resamples=0)
     before, after = (figures["two_afc"] for figures in report.values())
     assert result.exit_code == 0 and f"{before:.3f}" in result.stderr and "majority" in result.stderr
     assert after > before + 0.03

@@ -56,7 +56,7 @@ def check_everything(capability):
         agrees(tp.NLPD(levels=3), *random_pair(1, 150, 410))  # its finest levels get launches of their own
         shift = 9 * torch.rand(2, 2, 34, 37) - 4
         torch.testing.assert_close(aligned.warp(prediction, shift), alignment.warp(prediction, shift))
-    work = {name: gpu.work(*gpu.LOSSES[name], side=128)[0] for name in ("TextureNLPD", "NLPD", "adaptive")}
+    work = {name: gpu.work(*gpu.LOSSES[name])[0] for name in ("TextureNLPD", "NLPD", "adaptive")}
     return {"kernels": len(ran), "work": work}
 
 

@@ -68,6 +68,12 @@ def test_compressai():
     assert_trains(codec, lambda: criterion(codec(CLEAN), CLEAN)["loss"])
 
 
+def test_the_signature_of_cool_chic():
+    decoded = torch.nn.ParameterList([NOISY[:1].clone()])
+    distortion = run("Cool-chic")["_compute_wasserstein"]
+    assert_trains(decoded, lambda: distortion(decoded[0], CLEAN[:1]))
+
+
 def test_basicsr(monkeypatch):
     functional = pytest.importorskip("torchvision.transforms.functional")
     monkeypatch.setitem(sys.modules, "torchvision.transforms.functional_tensor", functional)

@@ -116,15 +116,20 @@ def offset(index: tl.tensor, length: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def is_inside(i: tl.tensor, j: tl.tensor, h: tl.tensor, w: tl.tensor) -> tl.tensor:
+    """Without a sign, what lies before the border is large too."""
+    return (i.to(tl.uint32) < h.to(tl.uint32)) & (j.to(tl.uint32) < w.to(tl.uint32))
+
+
+@triton.jit
 def sample(plane: tl.tensor, i: tl.tensor, j: tl.tensor, h: tl.tensor, w: tl.tensor) -> tl.tensor:
-    """0 beyond the border. Without a sign, what lies before it is large too."""
-    is_inside = (i.to(tl.uint32) < h.to(tl.uint32)) & (j.to(tl.uint32) < w.to(tl.uint32))
-    return tl.load(plane + (i * w + j), is_inside, other=0.0)
+    """0 beyond the border."""
+    return tl.load(plane + (i * w + j), is_inside(i, j, h, w), other=0.0)
 
 
 @triton.jit
 def put(plane: tl.tensor, values: tl.tensor, i: tl.tensor, j: tl.tensor, h: tl.tensor, w: tl.tensor) -> None:
-    tl.store(plane + (i * w + j), values, (i < h) & (j < w))
+    tl.store(plane + (i * w + j), values, is_inside(i, j, h, w))
 
 
 @triton.jit
@@ -142,7 +147,7 @@ def weight_at(
     if masks > 0:
         weight = sample(weights + offset(image % masks, length), i, j, h, w)
     else:
-        weight = tl.where((i >= 0) & (i < h) & (j >= 0) & (j < w), 1.0, 0.0)
+        weight = tl.where(is_inside(i, j, h, w), 1.0, 0.0)
     return weight
 
 

@@ -6,18 +6,60 @@ One launch takes the tiles of all levels.
 import triton
 import triton.language as tl
 
-from ...ops import blocks
+from ...ops import blocks, settings
 from ..triton_tools import LANES, kernel, offset, put, sample, weight_at
 from . import layout
 from .gpu_pyramid import locate_in_levels
 
 _SQUARE, _WEIGHT, _OF_SIGMA, _OF_NEIGHBORS = map(tl.constexpr, range(4))
 _HOP, _TILE, _GRID = map(tl.constexpr, (blocks.HOP, blocks.TILE, layout.GRID))
+_NEAREST = tl.constexpr(settings.NEAREST_NEIGHBORS)
 
 
 @triton.jit
 def weight_of(term_weights: tl.tensor, slot: tl.tensor) -> tl.tensor:
     return tl.load(term_weights + slot, slot >= 0, other=0.0)
+
+
+@triton.jit
+def _amplitudes(
+    y: tl.tensor,
+    x: tl.tensor,
+    shares: tl.tensor,
+    in_use: tl.tensor,
+    i: tl.tensor,
+    j: tl.tensor,
+    h: tl.tensor,
+    w: tl.tensor,
+) -> tl.tuple:
+    """Return `A(band)` of both images."""
+    around_y, around_x = tl.zeros((LANES,), tl.float32), tl.zeros((LANES,), tl.float32)
+    for tap in tl.static_range(25):
+        if in_use & (1 << tap) != 0:
+            share, row, column = tl.load(shares + tap), i - 2 + tap // 5, j - 2 + tap % 5
+            around_y = tl.fma(tl.abs(sample(y, row, column, h, w)), share, around_y)
+            around_x = tl.fma(tl.abs(sample(x, row, column, h, w)), share, around_x)
+    return around_y, around_x
+
+
+@triton.jit
+def _gathered(
+    slopes: tl.tensor,
+    shares: tl.tensor,
+    in_use: tl.tensor,
+    i: tl.tensor,
+    j: tl.tensor,
+    h: tl.tensor,
+    w: tl.tensor,
+) -> tl.tensor:
+    """Apply the transpose of the filter in `A`."""
+    through = tl.zeros((LANES,), tl.float32)
+    for tap in tl.static_range(25):
+        if in_use & (1 << tap) != 0:
+            through = tl.fma(
+                sample(slopes, i + 2 - tap // 5, j + 2 - tap % 5, h, w), tl.load(shares + tap), through
+            )
+    return through
 
 
 @kernel
@@ -51,12 +93,10 @@ def compare(
     band_y = bands + at
     band_x = bands + offset((count + image % target_pyramids) * planes + plane % planes, samples) + start
     y, x, sigma = sample(band_y, i, j, h, w), sample(band_x, i, j, h, w), tl.load(sigmas + level)
-    around_y, around_x = tl.zeros((LANES,), tl.float32), tl.zeros((LANES,), tl.float32)
-    for tap in tl.static_range(25):
-        if neighbors_in_use & (1 << tap) != 0:
-            share, row, column = tl.load(neighbors + 25 * level + tap), i - 2 + tap // 5, j - 2 + tap % 5
-            around_y = tl.fma(tl.abs(sample(band_y, row, column, h, w)), share, around_y)
-            around_x = tl.fma(tl.abs(sample(band_x, row, column, h, w)), share, around_x)
+    if neighbors_in_use == _NEAREST:  # as a constant, it needs no test for each tap
+        around_y, around_x = _amplitudes(band_y, band_x, neighbors + 25 * level, _NEAREST, i, j, h, w)
+    else:
+        around_y, around_x = _amplitudes(band_y, band_x, neighbors + 25 * level, neighbors_in_use, i, j, h, w)
     weight = weight_at(weights + start, masks, image, samples, i, j, h, w)
 
     if has_own_divisors != 0:
@@ -133,11 +173,10 @@ def spread(
         is_luma & (level < depth),
     )
     if spreads != 0:
-        through = tl.zeros((LANES,), tl.float32)
-        for tap in tl.static_range(25):
-            if neighbors_in_use & (1 << tap) != 0:
-                slope = sample(amplitude_slopes + at, i + 2 - tap // 5, j + 2 - tap % 5, h, w)
-                through = tl.fma(slope, tl.load(neighbors + 25 * level + tap), through)
+        if neighbors_in_use == _NEAREST:
+            through = _gathered(amplitude_slopes + at, neighbors + 25 * level, _NEAREST, i, j, h, w)
+        else:
+            through = _gathered(amplitude_slopes + at, neighbors + 25 * level, neighbors_in_use, i, j, h, w)
         band = sample(bands + at, i, j, h, w)
         values += tl.where(band > 0, through, tl.where(band < 0, -through, 0.0))
         if has_texture:

@@ -165,21 +165,27 @@ def finish(
     rgb = visible_rgb(y, x, step, hidden, i, j, h, w)
     errors, lumas = (rgb[0][0] - rgb[1][0], rgb[0][1] - rgb[1][1], rgb[0][2] - rgb[1][2]), _lumas(rgb)
     # A pixel takes part in the steps to its right, left, lower and upper neighbour.
-    for k in range(tl.where(blocking_slot >= 0, 4, 0)):
-        is_down, is_before = k // 2, k % 2
-        row, column = i + is_down * (1 - 2 * is_before), j + (1 - is_down) * (1 - 2 * is_before)
-        theirs = weight_at(mask, masks, image, h * w, row, column, h, w)
-        others = _lumas(visible_rgb(y, x, step, (theirs == 0) & (hides != 0), row, column, h, w))
-        of_y, of_x = lumas[0] - others[0], tl.abs(lumas[1] - others[1])
-        divisor, phase = (
-            0.5 * (tl.abs(of_y) + of_x) + _SIGMA,
-            (tl.where(is_down != 0, i, j) + _CYCLE - is_before) % _CYCLE,
-        )
-        share = tl.where(is_before != 0, theirs, tl.where((row < h) & (column < w), weight, 0.0))
-        share *= tl.load(weights + blocking_slot) * tl.load(own + _PHASES + is_down * _CYCLE + phase)
-        luma += (
-            tl.where(of_y > 0, share, tl.where(of_y < 0, -share, 0.0)) * (of_x + _SIGMA) / (divisor * divisor)
-        )
+    if blocking_slot >= 0:
+        for k in tl.static_range(4):
+            is_down, is_before = k // 2, k % 2
+            row, column = i + is_down * (1 - 2 * is_before), j + (1 - is_down) * (1 - 2 * is_before)
+            theirs = weight_at(mask, masks, image, h * w, row, column, h, w)
+            if hides != 0:
+                others = _lumas(visible_rgb(y, x, step, theirs == 0, row, column, h, w))
+            else:  # the compiler then drops the hiding
+                others = _lumas(visible_rgb(y, x, step, False, row, column, h, w))
+            of_y, of_x = lumas[0] - others[0], tl.abs(lumas[1] - others[1])
+            divisor, phase = (
+                0.5 * (tl.abs(of_y) + of_x) + _SIGMA,
+                (tl.where(is_down != 0, i, j) + _CYCLE - is_before) % _CYCLE,
+            )
+            share = tl.where(is_before != 0, theirs, tl.where((row < h) & (column < w), weight, 0.0))
+            share *= tl.load(weights + blocking_slot) * tl.load(own + _PHASES + is_down * _CYCLE + phase)
+            luma += (
+                tl.where(of_y > 0, share, tl.where(of_y < 0, -share, 0.0))
+                * (of_x + _SIGMA)
+                / (divisor * divisor)
+            )
 
     of_mse = weight * (2 * weight_of(weights, mse_slot) * tl.load(own + _MSE) / channels)
     of_color, (cb, cr) = weight * (weight_of(weights, color_slot) * tl.load(own + _COLOR)), _chroma(errors)

@@ -291,6 +291,18 @@ def subtract(
 
 
 @triton.jit
+def _taps_of_one(n: tl.tensor, size: tl.tensor) -> tl.tuple:
+    """Return the three coarse samples and their weights in a fine one, for Rᵀ."""
+    places, even, odd = _up_taps(n >> 1, size, False)
+    is_odd = n & 1 != 0
+    return places, (
+        tl.where(is_odd, 0.0, even[0]),
+        tl.where(is_odd, odd[0], even[1]),
+        tl.where(is_odd, odd[1], even[2]),
+    )
+
+
+@triton.jit
 def level_gradient(
     of_band: tl.tensor,
     u: tl.tensor,
@@ -303,8 +315,11 @@ def level_gradient(
     """Return `g - Rᵀ u` at single samples."""
     values = sample(of_band, i, j, h, w)
     if not is_residual:
-        up = _up(u, i // 2, j // 2, h, w, False)
-        values -= tl.where(i % 2 == 0, tl.where(j % 2 == 0, up[0], up[1]), tl.where(j % 2 == 0, up[2], up[3]))
+        rows, columns = _taps_of_one(i, h), _taps_of_one(j, w)
+        for down in tl.static_range(3):
+            line = u + rows[0][down] * ((w + 1) // 2)
+            left, middle = tl.load(line + columns[0][0]), tl.load(line + columns[0][1])
+            values -= rows[1][down] * dot3(columns[1], left, middle, tl.load(line + columns[0][2]))
     return values
 
 

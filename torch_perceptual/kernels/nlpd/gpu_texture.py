@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 
 from ...ops import blocks
-from ..triton_tools import kernel, offset, sample, weight_at
+from ..triton_tools import is_inside, kernel, offset, sample, weight_at
 
 _BLOCK, _HOP, _FLOOR = map(tl.constexpr, (blocks.BLOCK, blocks.HOP, blocks.FLOOR))
 _GROUP, _FREQUENCIES = tl.constexpr(4), tl.constexpr(blocks.BLOCK**2 // 2)
@@ -114,4 +114,4 @@ def compare(
         rows = tl.dot(tl.reshape(spectra, (_BLOCK * _GROUP, _BLOCK)), waves, input_precision="ieee")
         gradient = tl.dot(transposed, tl.reshape(rows, (_BLOCK, _GROUP * _BLOCK)), input_precision="ieee")
         plane = parities + offset(4 * image + row % 2 * 2 + column % 2, band_samples) + start
-        tl.store(plane + (i * w + j), gradient, (i >= 0) & (i < h) & (j >= 0) & (j < w))
+        tl.store(plane + (i * w + j), gradient, is_inside(i, j, h, w))
