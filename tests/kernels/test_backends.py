@@ -258,7 +258,7 @@ def test_a_read_only_install_compiles_once_heals_its_cache_and_always_gives_the_
         python, "-c", BITS, cwd=package.parent, NUMBA_CACHE_DIR=None, XDG_CACHE_HOME=tmp_path / "cache"
     )
     first = run()
-    for pattern in ("*_pool*.nbi", "*_synthesize*.nbc"):
+    for pattern in ("*.pool_*.nbi", "*.synthesize_*.nbc"):
         (path,) = (tmp_path / "cache").rglob(pattern)
         path.write_bytes(path.read_bytes()[:100])
     healing, healed = run(), run()
