@@ -35,6 +35,8 @@ def missing_package(error):
             ("torch_perceptual", "tests")
         ):
             return error.name
+        if "this OpenImageIO has no reader" in str(error):
+            return "OpenImageIO 3.2"
         error = error.__cause__ or error.__context__
     return None
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 from collections import Counter
 from pathlib import Path
 
@@ -124,6 +125,14 @@ def test_a_codec_with_three_quarters_of_the_bits_saves_a_quarter(codecs, unit):
     Path("rates.csv").write_text("\n".join([f"method,setting,image,{unit}", *rows[1:]]))
     with pytest.raises(ValueError, match="has no rate for"):
         tp.compare({"jpg": "jpg", "ours": "jpg"}, "clean", "psnr", rates="rates.csv")
+
+
+@pytest.mark.parametrize("rows", ["", "owrs,q10,0.5"])
+def test_the_sizes_of_decoded_files_do_not_stand_in_for_missing_rates(rows, codecs):
+    shutil.copytree("clean", "ours/q10")
+    Path("rates.csv").write_text(f"method,setting,bpp\n{rows}")
+    with pytest.raises(ValueError, match="has no rate for ours"):
+        tp.compare(["jpg", "ours"], "clean", "psnr", rates="rates.csv")
 
 
 def test_curves_that_do_not_overlap_or_rise_get_no_number(codecs, caplog):

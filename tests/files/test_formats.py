@@ -313,3 +313,9 @@ class TestLight:
             **{name: tuple(np.array(c, np.int32) for c in w) for name, w in windows.items()},
         )
         assert (read(tmp_path / "a.exr") == np.pad(self.LIGHT[0, 1:, :10], [(0, 3), (2, 0), (0, 0)])).all()
+
+
+def test_an_old_openimageio_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr("OpenImageIO.get_string_attribute", lambda _: "openexr,hdr")
+    with pytest.raises(ValueError, match=r"p3\.jxl.*OpenImageIO>=3\.2"):
+        tp.read_image(Path(__file__).parents[1] / "samples/p3.jxl")

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 Methods = Mapping[str, PathLike] | Sequence[PathLike]
 
+_LOSSLESS = {".png", ".bmp", ".ppm", ".pgm", ".pfm", ".npy", ".y4m", ".yuv"}
 _UNITS = {"bpp": 1, "bits": 1, "bytes": 8}
 _MOST_NAMED = 20
 
@@ -106,6 +107,19 @@ class Rates:
         self._methods = {key[0] for key in self._listed}
         if unknown := self._methods - {fold(point.method) for point in points}:
             log.warning("%s: no method is named %s, so its rates are not used", path, min(unknown))
+        decoded = {
+            point.method
+            for point in points
+            if point.setting is not None
+            and not self.is_listed(point)
+            and Path(point.pairs[0].prediction).suffix.lower() in _LOSSLESS
+        }
+        for method in sorted(decoded):
+            if path is not None:
+                raise ValueError(f"{path} has no rate for {method}, whose files hold decoded images")
+            log.warning(
+                "the rates of %s are the sizes of lossless files; for decoded images, pass --rates", method
+            )
         for point in filter(self.is_listed, points):  # a gap shows before the work
             for pair in point.pairs:
                 self.of(point, pair, 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def decode_avif(path: Path, max_pixels: int) -> Iterator[Stored]:
 def decode_jpeg_xl(path: Path, max_pixels: int) -> Iterator[Stored]:
     import imagecodecs
 
-    image = opened_by_oiio(path, max_pixels)
+    image = _opened(path, max_pixels, "jpegxl")
     header, samples = image.spec(), np.atleast_3d(imagecodecs.jpegxl_decode(path.read_bytes()))  # upright
     if samples.size != header.width * header.height * header.nchannels or header.nchannels > 4:
         raise ValueError(
@@ -53,13 +54,23 @@ def decode_jpeg_2000(path: Path, max_pixels: int) -> Iterator[Stored]:
 
     with path.open("rb") as file:  # OpenImageIO decodes it all when it opens it
         check_size(pillow.opened("JPEG2000", file).size, max_pixels)
-    image = opened_by_oiio(path, max_pixels)
+    image = _opened(path, max_pixels, "jpeg2000")
     white = 2 ** image.spec().get_int_attribute("oiio:BitsPerSample") - 1
     if profile := _profile(image.spec().getattribute("ICCProfile")):  # imagecodecs would apply it
         samples = (white * pixels_by_oiio(image)).round().astype(np.min_scalar_type(white))
     else:
         samples = imagecodecs.jpeg2k_decode(path.read_bytes())
     yield Stored.of_colours(samples, white=white if samples.dtype.kind == "u" else None, colour=profile)
+
+
+def _opened(path: Path, max_pixels: int, reader: str) -> Any:
+    import OpenImageIO
+
+    if reader not in OpenImageIO.get_string_attribute("input_format_list").split(","):
+        raise ValueError(
+            f"this OpenImageIO has no reader for {reader}; install 'OpenImageIO>=3.2', with NumPy 2"
+        )
+    return opened_by_oiio(path, max_pixels)
 
 
 def _profile(array: np.ndarray | None) -> bytes | None:
