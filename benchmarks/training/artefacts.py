@@ -15,7 +15,8 @@ from .restoration_runs import FROM_A_RANDOM_START, Job, Restorer, cells, evaluat
 from .study import Study, parser
 
 JUDGES = ("PSNR", "SSIMULACRA2", "LPIPS", "DISTS")
-COLUMNS = (*JUDGES, "chroma PSNR", "blockiness", "mesh", "halo", "halo in drawings", "flicker")
+ON_REQUEST = ("shadow PSNR", "CIEDE2000")
+COLUMNS = (*JUDGES, *ON_REQUEST, "chroma PSNR", "blockiness", "mesh", "halo", "halo in drawings", "flicker")
 
 Training = Callable[[Study, Recipe, int], Restorer]
 
@@ -55,7 +56,7 @@ def main() -> None:
     losses = [L1, ("LPIPS", 0.05), RIVAL, OURS]
     arguments.add_argument("--losses", type=parsed, nargs="+", default=losses, help="such as L1 or LPIPS:0.2")
     arguments.add_argument("--jobs", nargs="+", choices=[*JOBS, "Gaussians"], default=[*JOBS, "Gaussians"])
-    arguments.add_argument("--judges", nargs="+", choices=JUDGES, default=JUDGES)
+    arguments.add_argument("--judges", nargs="+", choices=JUDGES + ON_REQUEST, default=JUDGES)
     options = arguments.parse_args()
     study = Study(options)
     untouched = study.kept(["true images", study.side], lambda: evaluated(study, torch.clone, 4, ("LPIPS",)))

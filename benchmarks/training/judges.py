@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 from PIL import Image
+from skimage import color
 from torch import Tensor
 
 from .artefact_measures import luma
@@ -39,8 +40,13 @@ def rounded(images: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _judge(y: Tensor, x: Tensor, judges: tuple[str, ...]) -> list[float]:
+    shadows = luma(x) <= luma(x).quantile(0.1)
     measures = {
         "PSNR": lambda: -10 * F.mse_loss(y, x).log10(),
+        "shadow PSNR": lambda: -10 * ((y - x).square() * shadows).sum().div(3 * shadows.sum()).log10(),
+        "CIEDE2000": lambda: color.deltaE_ciede2000(
+            *(color.rgb2lab(i[0].permute(1, 2, 0)) for i in (x, y))
+        ).mean(),
         "SSIMULACRA2": lambda: _through_files(_ssimulacra2, x, y),
         "butteraugli": lambda: _through_files(_butteraugli, x, y),
         "VMAF-NEG": lambda: _vmaf()(255 * luma(x), 255 * luma(y)),
