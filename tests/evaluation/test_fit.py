@@ -109,3 +109,31 @@ def test_twelve_bits_in_a_file_of_sixteen_need_their_range(tmp_path):
         assert found == pytest.approx(
             tp.fit([codes[None] / 4095], levels=2, purpose="scoring").sigmas, rel=1e-4
         )
+
+
+def test_texture_nlpd_treats_dim_images_as_it_treats_brighter_ones():
+    clean = photograph()[None, :, 100:228, 100:228] / 3
+    noisy = clean + 0.02 * torch.randn_like(clean)
+
+    def balance(loss, light):
+        terms = loss.terms(light * noisy, light * clean)
+        return [(terms[name] / terms["nlpd"]).item() for name in ("color", "mse")]
+
+    bright, dim = (tp.fit([light * clean], "texture-nlpd", trial=False) for light in (1, 0.1))
+    assert balance(dim, 0.1) == pytest.approx(balance(bright, 1), rel=0.05)
+    assert balance(tp.TextureNLPD(), 0.1)[0] < balance(bright, 1)[0] / 5
+    lengths = [value_and_gradient(each, noisy / 10, clean / 10)[1].norm() for each in (dim, tp.TextureNLPD())]
+    assert 0.5 < lengths[0] / lengths[1] < 2
+
+
+def test_the_command_adapts_texture_nlpd_for_training_only(cli, tmp_path):
+    write_image(tmp_path / "dark" / "a.png", photograph()[:, 100:164, 100:164] / 5)
+    result = cli("fit", "dark", "-m", "texture-nlpd", "--no-trial", "-o", "dark.json")
+    loss = tp.load("dark.json")
+    assert result.exit_code == 0 and "sigma of band" in result.stderr
+    assert loss.purpose == "training" and loss.sigmas[0] < tp.TextureNLPD().sigmas[0] / 2
+    assert "sigmas" in repr(loss)
+    assert (
+        "only for training"
+        in cli("fit", "dark", "-m", "texture-nlpd", "--purpose=scoring", "-o", "b.json").stderr
+    )

@@ -220,6 +220,7 @@ def correlate(
 def fit(
     images: Annotated[Path, Argument(help="A folder of undistorted images.")],
     output: Weights,
+    metric: Annotated[str, Option("--metric", "-m", help="nlpd, or texture-nlpd for dark scenes.")] = "nlpd",
     purpose: Annotated[str, Option(help="training, or scoring for exactly the paper's metric.")] = "training",
     levels: Annotated[int, Option(min=1, help="Depth of the pyramid.")] = 6,
     color: Annotated[str | None, Option(help="luma+color, luma, ycbcr or channels.")] = None,
@@ -228,7 +229,7 @@ def fit(
     data_range: DataRange = None,
     max_pixels: MaxPixels = MAX_PIXELS,
 ) -> None:
-    """Fit NLPD's normalization to your own kind of images.
+    """Fit a loss's normalization to your own kind of images.
 
     \b
     Example:
@@ -239,7 +240,7 @@ def fit(
         from ..evaluation.options import Options
         from . import summaries
 
-        paths, start = list_images(images), starting_point(purpose, levels, color)  # type: ignore[arg-type]
+        paths, start = list_images(images), starting_point(metric, purpose, levels, color)
         options = Options(data_range=stored_range(data_range), max_pixels=max_pixels, progress=True)
         summaries.show_fit(fit_in_full(paths, start, output, plot, trial, options), paths, options)
 

@@ -151,7 +151,12 @@ def _show_trial(trial: Trial | None) -> None:
 
 def show_fit(fitted: Fitted, paths: list[Path], options: Options) -> None:
     _show_changes(fitted.changes)
-    metric = fitted.metric
+    if isinstance(fitted.metric, tp.NLPD):
+        _show_normalization(fitted.metric, paths, options)
+    _show_trial(fitted.trial)
+
+
+def _show_normalization(metric: tp.NLPD, paths: list[Path], options: Options) -> None:
     levels = enumerate(zip(metric._starts["sigmas"], metric._starts["neighbors"], strict=True), 1)
     rows = [
         [level, sigma, w[1][2], w[3][2], w[2][1], w[2][3], sum(map(sum, w))] for level, (sigma, w) in levels
@@ -179,7 +184,6 @@ def show_fit(fitted: Fitted, paths: list[Path], options: Options) -> None:
         ]
         title = f"Redundancy: mutual information with 11×11 neighbours, on {len(sample)} of the images"
         _show(title, ["", "bits"], zip(stages, bits, strict=True))
-    _show_trial(fitted.trial)
 
 
 def show_tuning(tuning: Tuning, details: Details) -> None:

@@ -81,12 +81,12 @@ def with_same_gradient(learner: Learner, start: Metric, offsets: np.ndarray) -> 
     return at(scale), raised(scale)
 
 
-def scaled(metric: Any, scale: float, start: Metric) -> Metric:
+def scaled(metric: Any, scale: float, start: Metric | None = None) -> Metric:
     """Return the metric times `scale`, except that no guard falls below its weight in `start`."""
     options: dict[str, Any] = {}
     if isinstance(metric, PyramidLoss):
         for term in metric._rows:
-            least = getattr(start, term.option) if term.is_guard else 0
+            least = getattr(start, term.option) if term.is_guard and start is not None else 0
             options[term.option] = np.maximum(
                 np.multiply(getattr(metric, term.option), scale), least
             ).tolist()

@@ -1,4 +1,4 @@
-"""Fit NLPD's normalization to undistorted images: equations 5 and 6 of its paper."""
+"""Fit a pyramid's normalization to undistorted images, by equations 5 and 6 of the paper on NLPD."""
 
 import logging
 import os
@@ -19,9 +19,11 @@ from ..limits import MAX_PIXELS
 from ..losses.base import Metric
 from ..losses.mistakes import is_out_of_range
 from ..losses.nlpd import NLPD, Color
+from ..losses.texture_nlpd import TextureNLPD
 from ..ops import checks, inputs
 from ..ops.checks import PathLike
 from . import weight_changes
+from .bounds import scaled
 from .comparability import check_first_targets
 from .options import Options
 from .terminal import track
@@ -41,13 +43,14 @@ Images = PathLike | Iterable[PathLike | Tensor]
 
 
 class Fitted(NamedTuple):
-    metric: NLPD
+    metric: NLPD | TextureNLPD
     changes: list[weight_changes.Change]
     trial: Trial | None
 
 
 def fit(
     images: Images,
+    metric: Literal["nlpd", "texture-nlpd"] = "nlpd",
     *,
     purpose: Literal["training", "scoring"] = "training",
     levels: int = 6,
@@ -58,12 +61,15 @@ def fit(
     data_range: Range = None,
     max_pixels: int = MAX_PIXELS,
     progress: bool = False,
-) -> NLPD:
-    """Return an `NLPD` whose sigmas and neighbour weights suit your images, which are read one at a time.
+) -> NLPD | TextureNLPD:
+    """Return a loss whose normalization suits your images, which are read one at a time.
 
     Args:
         images: A folder, a file, or any iterable of files and tensors `(*, C, H, W)`. A file that
             cannot be read is logged as an error and left out.
+        metric: `"nlpd"` (the default) fits the sigmas and the neighbour weights. `"texture-nlpd"` adapts
+            `TextureNLPD()` to the contrast of each level, which helps on dark scenes. That is for training
+            only, has 6 levels, and takes no `color` but `"channels"`.
         purpose: `"training"` (the default) takes the divisor from the target alone, so that a network cannot
             hide its errors in it, and keeps the gradient as long as that of `NLPD()`. `"scoring"` gives
             exactly the paper's metric with the fitted numbers, which ruins training.
@@ -86,21 +92,27 @@ def fit(
         >>> fit([torch.rand(1, 64, 64)], levels=2, purpose="scoring").levels
         2
     """
-    start = starting_point(purpose, levels, color)
+    start = starting_point(metric, purpose, levels, color)
     options = Options(data_range=data_range, max_pixels=max_pixels, progress=progress)
     return fit_in_full(images, start, output, plot, trial, options).metric
 
 
-def starting_point(purpose: str, levels: int, color: Color) -> NLPD:
+def starting_point(metric: str, purpose: str, levels: int, color: Any) -> NLPD | TextureNLPD:
     checks.choice("purpose", purpose, ("training", "scoring"))
-    start = NLPD(levels=levels, color=color or ("luma" if purpose == "scoring" else None))
+    start: NLPD | TextureNLPD
+    if checks.choice("metric", metric, ("nlpd", "texture-nlpd")) == "nlpd":
+        start = NLPD(levels=levels, color=color or ("luma" if purpose == "scoring" else None))
+    else:
+        start = TextureNLPD(color=color or "ycbcr")
+        if purpose != "training" or levels != len(start.sigmas):
+            raise ValueError("texture-nlpd is fitted only for training, and with 6 levels")
     start.purpose = purpose
     return start
 
 
 def fit_in_full(
     images: Images,
-    start: NLPD,
+    start: NLPD | TextureNLPD,
     output: PathLike | None,
     plot: PathLike | None,
     has_trial: bool,
@@ -111,10 +123,9 @@ def fit_in_full(
     paths = [Path(file) for file in files if isinstance(file, (str, os.PathLike))]
     check_weights_and_plot(output, plot, paths)
     check_first_targets(map(str, paths), [options.reading], options.max_pixels)
-    plain = NLPD(
-        levels=start.levels, color="channels" if start.color == "channels" else "luma", normalize=False
-    )
-    moments, crops = [_Moments() for _ in range(start.levels)], Crops()
+    levels = len(start._starts["sigmas"])
+    plain = NLPD(levels=levels, color="channels" if start.color == "channels" else "luma", normalize=False)
+    moments, crops = [_Moments() for _ in range(levels)], Crops()
     shown = track(sources, "Fitting", len(sources) if isinstance(sources, Sized) else None, options.progress)
     for image in _readable_images(shown, options):
         with torch.no_grad():
@@ -124,13 +135,18 @@ def fit_in_full(
                 crops.add(each)
     if not moments[0].count:
         raise ValueError("found no images to fit to")
-    sigmas, weights = zip(*(level.solve(number) for number, level in enumerate(moments, 1)), strict=True)
-    metric, trial = start._rebuilt(sigmas=sigmas, neighbor_weights=weights), None
-    if start.purpose == "training":
+    metric: Any
+    if isinstance(start, TextureNLPD):
+        means = [level.mean(number) for number, level in enumerate(moments, 1)]
+        at_share = partial(_adapted, start, np.array(means), crops.stacked())
+    else:
+        sigmas, weights = zip(*(level.solve(number) for number, level in enumerate(moments, 1)), strict=True)
+        metric = start._rebuilt(sigmas=sigmas, neighbor_weights=weights)
         at_share = partial(_for_training, start, metric, crops.stacked())
+    trial = None
+    if start.purpose == "training":
         trial = tried(at_share, start, crops.stacked(), options.progress) if has_trial else None
         metric = at_share(trial.share if trial else 1)
-    assert isinstance(metric, NLPD)
     changes = weight_changes.changes(start, metric)
     if output is not None:
         metric.save(output)
@@ -154,6 +170,23 @@ def _for_training(start: NLPD, fitted: Any, crops: Tensor | None, share: float) 
     return loss._rebuilt(
         nlpd_weight=scale_for_same_gradient(lambda scale: loss._rebuilt(nlpd_weight=scale), start, crops)
     )
+
+
+def _adapted(start: TextureNLPD, means: np.ndarray, crops: Tensor | None, share: float) -> Metric:
+    """Return the loss that treats bands with these mean magnitudes as `start` treats those of photographs."""
+    if not share:
+        return start
+    contrasts = (means / NLPD()._starts["sigmas"]) ** share  # the published sigmas are such means
+    # The squared errors have no divisor, so on faint images they would no longer keep out false colour.
+    gain = min(contrasts[:-1].mean(), 1) ** -2
+    band_sigmas = start._starts["band_sigmas"]
+    loss = start._rebuilt(
+        sigmas=contrasts * start.sigmas,
+        band_sigmas=contrasts[: len(band_sigmas)] * band_sigmas,
+        mse_weight=gain * start.mse_weight,
+        color_weight=gain * start.color_weight,
+    )
+    return scaled(loss, scale_for_same_gradient(partial(scaled, loss), start, crops))
 
 
 def list_images(path: Path) -> list[Path]:
@@ -199,20 +232,24 @@ class _Moments:
                 self.sums += patches.sum(1)
                 self.products += patches @ patches.T
 
-    def solve(self, level: int) -> tuple[float, np.ndarray]:
-        sigma = self.total / self.count
-        if not np.isfinite(sigma):
+    def mean(self, level: int) -> float:
+        mean = self.total / self.count
+        if not np.isfinite(mean):
             raise ValueError("the images hold NaN or infinite values")
+        if mean < _FLAT_SIGMA:
+            raise ValueError(
+                f"the images are too flat or small: level {level} has a mean magnitude of only {mean:.2g}"
+            )
+        return mean
+
+    def solve(self, level: int) -> tuple[float, np.ndarray]:
         if self.patches < _FEWEST_PATCHES:
             raise ValueError(
                 f"the images are too small: level {level} has {self.patches} whole 5×5 patches and needs "
                 f"{_FEWEST_PATCHES}. Give larger or more images"
                 + (f", or at most {level - 1} levels" if level > 1 else "")
             )
-        if sigma < _FLAT_SIGMA:
-            raise ValueError(
-                f"the images are too flat: level {level} has a mean magnitude of only {sigma:.2g}"
-            )
+        sigma = self.mean(level)
         # Scaled by sigma, so that dim images give the solver the same numbers as bright ones.
         scale = self.patches * sigma**2
         gram = self.products[_NEIGHBOURS][:, _NEIGHBOURS].numpy() / scale

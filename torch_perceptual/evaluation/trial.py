@@ -117,7 +117,7 @@ def tried(
         share = 0.0
     if share < 1:
         log.warning(
-            "in a trial, the new weights trained a denoiser to %.1f dB and the old ones to %.1f, so only "
+            "in a trial, the new weights trained a denoiser to %.1f dB and the old ones to %.1f, so "
             "%.0f%% of the change is kept",
             *(results[1], with_start, 100 * share),
         )
