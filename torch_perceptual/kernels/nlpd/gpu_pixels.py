@@ -188,7 +188,8 @@ def finish(
             )
 
     of_mse = weight * (2 * weight_of(weights, mse_slot) * tl.load(own + _MSE) / channels)
-    of_color, (cb, cr) = weight * (weight_of(weights, color_slot) * tl.load(own + _COLOR)), _chroma(errors)
+    of_color = weight * (weight_of(weights, color_slot) * tl.load(own + _COLOR))
+    cb, cr = _chroma(errors)
     of_cb, of_cr, scale = of_cb + of_color * cb, of_cr + of_color * cr, tl.load(upstream + image)
     for c in tl.static_range(3):
         if c < channels:

@@ -185,7 +185,7 @@ def visible_rgb(
     return (red[0], green[0], blue[0]), (red[1], green[1], blue[1])
 
 
-@kernel
+@kernel(warps=8)
 def mix(
     pyramids: tl.tensor,
     prediction: tl.tensor,
