@@ -274,3 +274,12 @@ def test_ratings_without_an_order_leave_no_file(table, cause, cli, tmp_path):
     Path("ratings.csv").write_text("\n".join(table))
     result = cli("tune", "ratings.csv", "-o", "w.json", "--plot", "w.png")
     assert result.exit_code == 2 and cause in result.stderr and not list(tmp_path.glob("w.*"))
+
+
+def test_nlpd_for_training_keeps_the_level_that_removes_noise(databases):
+    """The observer hardly minds that level."""
+    start = tp.NLPD(levels=3)
+    tuned = tp.tune(databases, start, strength=1e-5, folds=2, trial=False).metric
+    share = tuned.nlpd_weight * tuned.level_weights[0] / sum(tuned.level_weights)
+    assert 0.749 / 3 < share < 1 / 3
+    assert tuned.sigmas[0] == pytest.approx(start._starts["sigmas"][0], rel=0.06)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..losses.adaptive import AdaptiveDistortion
 from ..losses.base import Metric
+from ..losses.nlpd import NLPD
 from ..losses.pyramid_loss import PyramidLoss
 from .learners import Learner
 from .trial import scale_for_same_gradient
@@ -26,6 +27,8 @@ _FACTORS = {
     "tolerance_offsets": (1 / 1.4, 1.4),  # the score goes with the inverse square
 }
 _LEAST_OF_FINEST = 1.0  # that level is all that keeps noise out
+# NLPD has no MSE term. If its finest level counts less or is tuned more tolerant, noise is left in.
+_LEAST_SHARE_OF_FINEST, _OF_FINEST_SIGMA = 0.75, 0.05
 _OF_WEBER = 0.25
 _FINE_LEVELS = 2
 
@@ -52,6 +55,9 @@ def for_training(learner: Learner) -> Bounds:
     lowest, highest = np.array([list(each) for each in ranges]).T
     lowest[_is_guard(learner)] = 0
     lowest[np.flatnonzero(learner.names == "level_offsets")[:1]] = _offset(_LEAST_OF_FINEST)
+    if isinstance(learner.metric, NLPD):
+        finest = np.flatnonzero(learner.names == "sigma_offsets")[:1]
+        lowest[finest], highest[finest] = -_OF_FINEST_SIGMA, _OF_FINEST_SIGMA
     if "weight_offsets" in learner.offsets:  # these are added to the weights
         weights = 1.0 if learner.metric.channel_weights is None else learner.metric.channel_weights
         for side in (lowest, highest):
@@ -65,9 +71,12 @@ def with_same_gradient(learner: Learner, start: Metric, offsets: np.ndarray) -> 
 
     def raised(scale: float) -> np.ndarray:
         least = np.where(is_guard, _offset(1 / scale), -np.inf)
+        levels = np.flatnonzero(learner.names == "level_offsets")
+        if isinstance(learner.metric, NLPD) and len(levels) > 1:
+            least[levels[0]] = _least_of_finest(learner.metric, offsets[levels], scale)
         if "chroma_offset" in learner.offsets:  # it keeps out colour noise only as far as its level counts
             before = np.array(learner.metric._starts["level_weights"])
-            after = before * np.exp(np.arcsinh(offsets[learner.names == "level_offsets"]))
+            after = before * np.exp(np.arcsinh(np.maximum(offsets, least)[levels]))
             factors = before / before.sum() / (scale * after / after.sum())
             least[np.flatnonzero(learner.names == "chroma_offset")[:_FINE_LEVELS]] = list(
                 map(_offset, factors[:_FINE_LEVELS])
@@ -79,6 +88,14 @@ def with_same_gradient(learner: Learner, start: Metric, offsets: np.ndarray) -> 
 
     scale = scale_for_same_gradient(at, start, learner.crops.stacked()) if offsets.any() else 1
     return at(scale), raised(scale)
+
+
+def _least_of_finest(metric: NLPD, offsets: np.ndarray, scale: float) -> float:
+    """Return the offset at which the finest level keeps enough of its share in the scaled loss."""
+    before = np.array(metric._starts["level_weights"])
+    share = min(_LEAST_SHARE_OF_FINEST * before[0] / before.sum() / scale, 0.99)
+    others = (before * np.exp(np.arcsinh(offsets)))[1:].sum()
+    return _offset(share / (1 - share) * others / before[0])
 
 
 def scaled(metric: Any, scale: float, start: Metric | None = None) -> Metric:
