@@ -281,5 +281,5 @@ def test_nlpd_for_training_keeps_the_level_that_removes_noise(databases):
     start = tp.NLPD(levels=3)
     tuned = tp.tune(databases, start, strength=1e-5, folds=2, trial=False).metric
     share = tuned.nlpd_weight * tuned.level_weights[0] / sum(tuned.level_weights)
-    assert 0.749 / 3 < share < 1 / 3
+    assert 0.749 / 3 < share < 1 / 3 and tuned.color_weight / share < 1.7 * 3 * start.color_weight
     assert tuned.sigmas[0] == pytest.approx(start._starts["sigmas"][0], rel=0.06)

@@ -27,8 +27,8 @@ _FACTORS = {
     "tolerance_offsets": (1 / 1.4, 1.4),  # the score goes with the inverse square
 }
 _LEAST_OF_FINEST = 1.0  # that level is all that keeps noise out
-# NLPD has no MSE term. If its finest level counts less or is tuned more tolerant, noise is left in.
-_LEAST_SHARE_OF_FINEST, _OF_FINEST_SIGMA = 0.75, 0.05
+# NLPD has no MSE term. If its finest level weakens, also beside the colour term, noise is left in the luma.
+_LEAST_SHARE_OF_FINEST, _OF_FINEST_SIGMA, _MOST_OF_COLOUR = 0.75, 0.05, 1.15
 _OF_WEBER = 0.25
 _FINE_LEVELS = 2
 
@@ -58,6 +58,7 @@ def for_training(learner: Learner) -> Bounds:
     if isinstance(learner.metric, NLPD):
         finest = np.flatnonzero(learner.names == "sigma_offsets")[:1]
         lowest[finest], highest[finest] = -_OF_FINEST_SIGMA, _OF_FINEST_SIGMA
+        highest[_is_guard(learner)] = _offset(_MOST_OF_COLOUR)
     if "weight_offsets" in learner.offsets:  # these are added to the weights
         weights = 1.0 if learner.metric.channel_weights is None else learner.metric.channel_weights
         for side in (lowest, highest):
