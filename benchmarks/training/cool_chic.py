@@ -34,7 +34,7 @@ _DISTORTIONS: list[tuple[Recipe, float]] = [
     (RIVAL, 0.025),
     (OURS, 0.00075),
 ]
-_NEAR_ENOUGH, _MOST_TRIES = 0.1, 3
+_NEAR_ENOUGH = 0.1, 0.1, 0.2, 0.2  # after each try
 
 Run = dict[str, Any]
 
@@ -47,9 +47,9 @@ def crop(name: str) -> Tensor:
 def at_rate(run: Callable[[float], Run], weight: float, rate: float) -> Run:
     """Return the run that comes nearest to the rate, which grows a little faster than the weight."""
     tries = []
-    for _ in range(_MOST_TRIES):
+    for tolerance in _NEAR_ENOUGH:
         tries.append(run(weight) | {"weight": weight})
-        if abs(tries[-1]["rate"] / rate - 1) <= _NEAR_ENOUGH:
+        if min(abs(each["rate"] / rate - 1) for each in tries) <= tolerance:
             break
         weight = float(f"{weight * (rate / tries[-1]['rate']) ** 0.7:.2g}")
     return min(tries, key=lambda each: abs(math.log(each["rate"] / rate)))

@@ -33,8 +33,10 @@ def encoded(image: Tensor, distortion: Loss | str, seed: int, bitstream: bool = 
     """
     from coolchic.component import video
     from coolchic.training import loss
+    from coolchic.training.metrics import wasserstein
     from coolchic.utils import parsecli
 
+    wasserstein.wasserstein_loss_module = None  # it keeps the features of the first target that it saw
     result, own_preset = {}, parsecli.get_preset_from_args
 
     def stop(frame_encoder: Any, **_: Any) -> None:
