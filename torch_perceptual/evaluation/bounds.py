@@ -37,6 +37,10 @@ def _offset(factor: float) -> float:
     return math.sinh(math.log(factor))
 
 
+def _factors(offsets: np.ndarray) -> np.ndarray:
+    return np.exp(np.arcsinh(offsets))
+
+
 def _is_guard(learner: Learner) -> np.ndarray:
     found = np.zeros(len(learner.names), bool)
     if "term_offsets" in learner.offsets:
@@ -68,16 +72,15 @@ def for_training(learner: Learner) -> Bounds:
 
 def with_same_gradient(learner: Learner, start: Metric, offsets: np.ndarray) -> tuple[Metric, np.ndarray]:
     """Return the loss at its start's scale, and the offsets that rank pairs as it does."""
-    is_guard = _is_guard(learner)
+    is_guard, levels = _is_guard(learner), np.flatnonzero(learner.names == "level_offsets")
 
     def raised(scale: float) -> np.ndarray:
         least = np.where(is_guard, _offset(1 / scale), -np.inf)
-        levels = np.flatnonzero(learner.names == "level_offsets")
         if isinstance(learner.metric, NLPD) and len(levels) > 1:
             least[levels[0]] = _least_of_finest(learner.metric, offsets[levels], scale)
         if "chroma_offset" in learner.offsets:  # it keeps out colour noise only as far as its level counts
             before = np.array(learner.metric._starts["level_weights"])
-            after = before * np.exp(np.arcsinh(np.maximum(offsets, least)[levels]))
+            after = before * _factors(np.maximum(offsets, least)[levels])
             factors = before / before.sum() / (scale * after / after.sum())
             least[np.flatnonzero(learner.names == "chroma_offset")[:_FINE_LEVELS]] = list(
                 map(_offset, factors[:_FINE_LEVELS])
@@ -95,7 +98,7 @@ def _least_of_finest(metric: NLPD, offsets: np.ndarray, scale: float) -> float:
     """Return the offset at which the finest level keeps enough of its share in the scaled loss."""
     before = np.array(metric._starts["level_weights"])
     share = min(_LEAST_SHARE_OF_FINEST * before[0] / before.sum() / scale, 0.99)
-    others = (before * np.exp(np.arcsinh(offsets)))[1:].sum()
+    others = (before * _factors(offsets))[1:].sum()
     return _offset(share / (1 - share) * others / before[0])
 
 

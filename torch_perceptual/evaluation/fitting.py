@@ -135,17 +135,18 @@ def fit_in_full(
                 crops.add(each)
     if not moments[0].count:
         raise ValueError("found no images to fit to")
+    sample = crops.stacked()
     metric: Any
     if isinstance(start, TextureNLPD):
         means = [level.mean(number) for number, level in enumerate(moments, 1)]
-        at_share = partial(_adapted, start, np.array(means), crops.stacked())
+        at_share = partial(_adapted, start, np.array(means), sample)
     else:
         sigmas, weights = zip(*(level.solve(number) for number, level in enumerate(moments, 1)), strict=True)
         metric = start._rebuilt(sigmas=sigmas, neighbor_weights=weights)
-        at_share = partial(_for_training, start, metric, crops.stacked())
+        at_share = partial(_for_training, start, metric, sample)
     trial = None
     if start.purpose == "training":
-        trial = tried(at_share, start, crops.stacked(), options.progress) if has_trial else None
+        trial = tried(at_share, start, sample, options.progress) if has_trial else None
         metric = at_share(trial.share if trial else 1)
     changes = weight_changes.changes(start, metric)
     if output is not None:
