@@ -95,7 +95,7 @@ def _whole_parts(shift: Floats, width: int) -> Range:
 @inlined
 def _weight(fraction: Any, tap: int) -> Any:
     distance = fraction - tap
-    return (distance - REACH**2 / distance) * fraction * (2 * (tap & 1) - 1)
+    return (distance - REACH * REACH / distance) * fraction * (2 * (tap & 1) - 1)
 
 
 @jit
@@ -108,7 +108,7 @@ def _interpolate(taps: Any, shift: Floats, whole: int, out: Floats, shape: tuple
         own = where(shift[j] >= whole, where(shift[j] < whole + 1, 1, 0), 0)
         if lanes.total(own) == 0:
             continue
-        f = where(fraction > _EPS**2, where(fraction < 1 - _EPS, fraction, 1 - _EPS), _EPS**2)
+        f = where(fraction > _EPS * _EPS, where(fraction < 1 - _EPS, fraction, 1 - _EPS), _EPS * _EPS)
         weights = (
             _weight(f, -3),
             _weight(f, -2),

@@ -22,6 +22,7 @@ from .cpu_pyramid import (
     Rows,
     copy,
     fill,
+    images_at,
     level_at,
     level_rows,
     mix,
@@ -182,11 +183,15 @@ def _make_bands(
 ) -> None:
     top, bottom = max(strip.top - strip.margin, 0), min(strip.bottom + strip.margin, level.height)
     first, pixels, stride = max(top - 4, 0), pair.height * pair.width, level.width + 2
-    if index == 0:
+    y, x = space.mixed_y + -first * level.width, space.mixed_x + -first * level.width
+    if index == 0 and (pair.mixes or pair.hides):
         mix(pair, n, plane, (first, min(bottom + 4, level.height)), space.mixed_y, space.mixed_x)
+    elif index == 0:  # the plane is a channel as it lies in memory
+        y, x = images_at(pair, n)
+        y, x = y + plane * pixels, x + plane * pixels
     own = pyramids + (level.start - pixels)
-    for mixed, block in ((space.mixed_y, space.y), (space.mixed_x, space.x)):
-        source, coarse = own if index else mixed + -first * level.width, own + level.height * level.width
+    for finest, block in ((y, space.y), (x, space.x)):
+        source, coarse = own if index else finest, own + level.height * level.width
         out, owned = block + (top - strip.top) * stride, (strip.top, strip.bottom)
         rows = Rows(source, coarse, out, stride, top, bottom, owned, f32(1), index == pair.levels - 1)
         level_rows(ANALYSIS, level, rows, space.rest)
@@ -225,7 +230,7 @@ def _compare_strip(
                 copy(weights + (i + row) * step, out, level.width)
                 out[level.width] = out[level.width + 1] = 0
             laid_out = max(laid_out, rows)
-            square, weight = _compare_run(space, at, length, divisors, sigma)
+            square, weight = _compare_run(space, at, length, divisors, sigma, total_count > OF_SIGMA)
             if first == strip.top:
                 totals[SQUARE] += square
                 totals[WEIGHT] += weight
@@ -265,7 +270,9 @@ def _five_taps(
 
 
 @jit
-def _compare_run(space: Workspace, at: int, length: int, divisors: Divisors, sigma: f32) -> tuple[f32, f32]:
+def _compare_run(
+    space: Workspace, at: int, length: int, divisors: Divisors, sigma: f32, learns: bool
+) -> tuple[f32, f32]:
     """Return the sums of `weight · d²` and of the weights. The slope to `A(x)` replaces `around_x`."""
     y, x, direct, pulls = space.y + at, space.x + at, space.direct + at, space.pulls + at
     around_y, around_x, total, all_weights = space.around_y, space.around_x, lanes.zeros(), lanes.zeros()
@@ -275,8 +282,10 @@ def _compare_run(space: Workspace, at: int, length: int, divisors: Divisors, sig
         if divisors.are_own:
             normal_y, normal_x = y[j] / (sigma + a_y), x[j] / (sigma + a_x)  # true divisions cancel exactly
             d = normal_y - normal_x
-            square, of_y, of_x = d * d, 2 * weight * d / (sigma + a_y), 2 * weight * d / (sigma + a_x)
-            direct[j], pulls[j], around_x[j] = of_y, (0 - of_y) * normal_y, of_x * normal_x
+            square, of_y = d * d, 2 * weight * d / (sigma + a_y)
+            direct[j], pulls[j] = of_y, (0 - of_y) * normal_y
+            if learns:
+                around_x[j] = 2 * weight * d / (sigma + a_x) * normal_x
         else:
             inverse = 1 / (sigma + share * a_y + (1 - share) * a_x)
             d, gap = (y[j] - x[j]) * inverse, (a_y - a_x) * inverse

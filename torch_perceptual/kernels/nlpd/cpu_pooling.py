@@ -96,7 +96,9 @@ def _pool_levels(places: Places, pooling: Pooling, totals: Doubles, factors: Flo
     for level in range(places.levels):
         own, chroma_weight, chroma = totals + level * stride, np.float64(pooling.chroma_weights[level]), 0.0
         for plane in range(places.planes):
-            weight = (chroma_weight**2 if plane else 1.0) if pooling.has_chroma else 1 / places.planes
+            weight = (
+                (chroma_weight * chroma_weight if plane else 1.0) if pooling.has_chroma else 1 / places.planes
+            )
             weight, of_plane = _ratio(weight, own[WEIGHT]), own + plane * places.per_level
             factors[level * places.planes + plane] = weight
             chroma += _ratio(of_plane[SQUARE], own[WEIGHT]) if pooling.has_chroma and plane else 0.0

@@ -19,6 +19,7 @@ from .layout import GRID, Places
 
 f32 = np.float32
 _AREA, _FREQUENCIES = BLOCK * BLOCK, BLOCK * BLOCK // 2
+_OF_TILE = (HOP / TILE) ** 4  # from the square of a tile's sum to that of its mean
 _WAVES, _TRANSPOSED = np.array(WAVES, f32).ravel(), np.array(WAVES, f32).T.ravel()
 _SIGNS = np.repeat([-1, 1], HOP).astype(f32)
 _COVER = np.square(np.outer(WINDOW, WINDOW)).astype(f32).ravel()
@@ -93,7 +94,7 @@ def _folded(row: Floats) -> Any:
 
 @jit
 def _grid(band: Band, folds: Floats, stride: int, errors: Floats) -> float:
-    weights, total, samples, width = errors + stride, 0.0, (TILE // HOP) ** 2, band.level.width
+    weights, total, width = errors + stride, 0.0, band.level.width
     for row in range(band.top // TILE * HOP, (band.bottom + TILE - 1) // TILE * HOP):
         fill(errors, 2 * stride, f32(0))
         for i in range(row // HOP * TILE + row % HOP, min((row // HOP + 1) * TILE, band.bottom), HOP):
@@ -105,8 +106,8 @@ def _grid(band: Band, folds: Floats, stride: int, errors: Floats) -> float:
             error, weight = _folded(errors + left), _folded(weights + left)
             squares += weight * error * error
             for at in range(left, left + TILE if folds else left, 2 * HOP):
-                store(folds, row * stride + at, weight * error * (2 / samples**2))
-        total += lanes.total(squares) / (2 * samples**2)
+                store(folds, row * stride + at, weight * error * (2 * _OF_TILE))
+        total += lanes.total(squares) * (_OF_TILE / 2)
     return total
 
 
@@ -202,7 +203,7 @@ def _compare_spectra(spectra: Floats, sigma: f32, power: int, weight: f32, keeps
     for spectrum, out in ((spectra, a_y), (spectra + _AREA, a_x)):
         for at in range(0, _FREQUENCIES, BLOCK):
             real, imaginary = _waves(spectrum, at)
-            magnitudes = lanes.sqrt(real * real + imaginary * imaginary + FLOOR**2)
+            magnitudes = lanes.sqrt(real * real + imaginary * imaginary + FLOOR * FLOOR)
             store(out, at, magnitudes)
             sums += magnitudes
     base = sigma + lanes.total(sums) * f32(0.25 / _FREQUENCIES)

@@ -12,11 +12,12 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import codegen, compiler, event
+from numba.core import event
 from numba.core.registry import cpu_target
 from torch import Tensor
 
 from ... import __version__
+from .pipeline import Compiler
 from .spans import Doubles, Floats, Span
 
 log = logging.getLogger(__name__)
@@ -27,34 +28,10 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
 Array = np.ndarray[Any, np.dtype[Any]]
 
 # The kernels allocate nothing, so their views need no reference counts, which are slow to compile and to run.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-class _Unoptimized(codegen.JITCodeLibrary):
-    """The code of an inner function, which runs only as a part of the kernels that call it.
-
-    Numba would vectorize it and build machine code, and do both again in each function that calls it. That
-    triples the time of the first call, and no public option prevents it.
-    """
-
-    def _optimize_final_module(self) -> None:
-        self._shared_module = self._final_module.clone()  # what the callers link
-        for module, linkage in (
-            (self._shared_module, "linkonce_odr"),
-            (self._final_module, "available_externally"),
-        ):
-            for function in module.functions:
-                if not function.is_declaration:
-                    function.linkage = linkage
-
-
-class _InnerCompiler(compiler.Compiler):
-    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
-        super().__init__(typing, target, _Unoptimized(target.codegen(), "inner"), *others)
-
-
-_njit: Any = numba.njit
-_inner = partial(_njit, no_cpython_wrapper=True, pipeline_class=_InnerCompiler, **_OPTIONS)
+_njit: Any = partial(
+    numba.njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, pipeline_class=Compiler
+)
+_inner = partial(_njit, no_cpython_wrapper=True)
 
 # No flag may drop NaNs, or round the two images differently. Only sums may be reordered.
 jit: Callable[[Any], Any] = _inner(fastmath={"contract"})
@@ -107,7 +84,7 @@ def _signature(holder: Any, values: Any) -> tuple[Any, ...]:
 
 def _prepared(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
     def new(**caching: bool) -> Any:
-        _dispatchers.append(_njit(nogil=True, fastmath={"contract"}, **caching, **_OPTIONS)(function))
+        _dispatchers.append(_njit(nogil=True, fastmath={"contract"}, **caching)(function))
         return _dispatchers[-1]
 
     try:

@@ -110,6 +110,8 @@ def _type_of_truth(_: Any) -> Any:
 def _advance(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     value, step = values
     moved = builder.insert_value(value, builder.gep(builder.extract_value(value, 0), [step]), 0)
+    if not context.enable_boundscheck:
+        return moved
     return builder.insert_value(moved, builder.add(builder.extract_value(value, 1), step), 1)
 
 
