@@ -91,6 +91,18 @@ TEXTURE["sharp_v2"] = TEXTURE["sharp_v1"] | {
     "grid_weight": 6.0,
     "band_weights": (1.6, 0.4),
 }
+TEXTURE["sharp_v3"] = TEXTURE["sharp_v2"] | {
+    "sigmas": (0.035, 0.024, 0.009, 0.014, 0.014, 0.1),
+    "neighbor_weights": tuple(map(box, (1 / 17, 1 / 52, 1 / 65, 1 / 65, 1 / 65, 0.0))),
+    "level_weights": (0.26, 0.52, 0.26, 0.16, 0.16, 0.08),
+    "contrast_weight": 33.0,
+    "halo_weight": 125.0,
+    "mse_weight": 22.0,
+    "grid_weight": 13.0,
+    "band_weights": (1.95, 0.65),
+    "chroma_band_weights": (1.0, 0.55),
+    "band_sigmas": 0.016,
+}
 # From `benchmarks/agreement/score_v2.py`, rounded to two digits.
 TEXTURE["score_v2"] = TEXTURE["score_v1"] | {
     "level_weights": (0.16, 1.8, 1.4, 0.55, 1.3, 0.73),
@@ -100,7 +112,7 @@ TEXTURE["score_v2"] = TEXTURE["score_v1"] | {
     "grid_weight": 0.33,
     "band_weights": (0.19, 0.52, 0.13),
 }
-FOR_TRAINING, FOR_SCORING = "sharp_v2", "score_v2"
+FOR_TRAINING, FOR_SCORING = "sharp_v3", "score_v2"
 
 
 def options(preset: str | None, levels: int) -> dict[str, Any]:

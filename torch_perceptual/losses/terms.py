@@ -89,7 +89,7 @@ class Term(NamedTuple):
     """One row in the `table` of `TextureNLPD` or `NLPD`.
 
     Attributes:
-        name: Its key in the result of `terms()`.
+        name: Its key in the result of `terms()`. Neighbouring rows with one name are added up there.
         option: The option that holds its weight.
         function: It takes the `Analysis` of both images, and returns a `LocalError`. If the option holds a
             tuple of weights, it returns a list with one for each.
