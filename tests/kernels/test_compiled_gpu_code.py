@@ -40,15 +40,18 @@ def check_everything(capability):
     with patch.object(ptx, "execute", lambda code, *given: ran.add(code) or execute(code, *given)):
         prediction, target = random_pair(2, 3, 34, 37)
         agrees(
-            tp.TextureNLPD(preset="sharp_v2", learnable=True, reduction="none"),
+            tp.TextureNLPD(
+                chroma_band_weights=[1, 2, 3], band_sigmas=[0.01, 0.03], learnable=True, reduction="none"
+            ),
             prediction,
             target[0],
             torch.rand(34, 37),
         )
         agrees(
-            Reweighed(tp.TextureNLPD(preset="sharp_v2", color="channels", reduction="none")),
+            Reweighed(tp.TextureNLPD(color="channels", reduction="none")),
             *random_pair(2, 9, 11),
         )
+        agrees(Reweighed(tp.TextureNLPD(reduction="none")), *random_pair(2, 3, 19, 21))
         agrees(tp.TextureNLPD(preset="score_v1"), *random_pair(1, 9, 66))
         agrees(tp.NLPD(color="luma", levels=3, level_exponent=0.6), *random_pair(3, 2, 5), None, True)
         agrees(tp.AdaptiveDistortion(learnable=True), prediction, target, torch.rand(34, 37))

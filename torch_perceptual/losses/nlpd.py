@@ -13,7 +13,7 @@ from ..ops import checks, colour, inputs
 from ..ops.filters import convolve
 from ..ops.inputs import DataRange
 from ..ops.modes import plain, without_autocast
-from ..ops.pooling import power_mean, root, spatial_mean, with_mean
+from ..ops.pooling import mean_square, power_mean, root, spatial_mean, with_mean
 from ..ops.pyramid import enlarge
 from ..ops.settings import NEAREST_NEIGHBORS, Form, Weights
 from . import presets
@@ -39,8 +39,8 @@ def squared_error(y: Tensor, x: Tensor, sigma: Tensor, neighbors: Tensor, form: 
     gap, of_excess = around_y - around_x, form.contrast_weight + form.halo_weight
     if form.halo_weight:  # more contrast than the target has costs more than less
         gap = F.leaky_relu(gap, math.sqrt(form.contrast_weight / of_excess))
-    numerator = (y - x).square().add(gap.square(), alpha=of_excess)
-    return numerator / (sigma + around_x.lerp(around_y, form.prediction_share)).square()
+    error, divisor = y - x, sigma + around_x.lerp(around_y, form.prediction_share)
+    return (error * error).add(gap * gap, alpha=of_excess) / (divisor * divisor)
 
 
 def over_planes(squares: Tensor, chroma_weight: Tensor, color: str) -> Tensor:
@@ -90,8 +90,8 @@ def nlpd_term(analysis: Analysis) -> LevelErrors:
 
 def chroma_error(analysis: Analysis) -> Tensor:
     """Return the squared error of Cb and Cr. No divisor hides it, so false colour cannot mask itself."""
-    error = analysis.prediction - analysis.target
-    return (colour.chroma(error) if error.shape[-3] == 3 else 0 * error).square().mean(-3, keepdim=True)
+    error = analysis.error
+    return mean_square(colour.chroma(error) if error.shape[-3] == 3 else 0 * error)
 
 
 @fused_as("color_rms")

@@ -92,16 +92,17 @@ TEXTURE["sharp_v2"] = TEXTURE["sharp_v1"] | {
     "band_weights": (1.6, 0.4),
 }
 TEXTURE["sharp_v3"] = TEXTURE["sharp_v2"] | {
-    "sigmas": (0.035, 0.024, 0.009, 0.014, 0.014, 0.1),
-    "neighbor_weights": tuple(map(box, (1 / 17, 1 / 52, 1 / 65, 1 / 65, 1 / 65, 0.0))),
+    "sigmas": (0.025, 0.02, 0.01, 0.015, 0.015, 0.11),
+    "neighbor_weights": tuple(map(box, (1 / 16, 1 / 48, 1 / 60, 1 / 60, 1 / 60, 0.0))),
     "level_weights": (0.26, 0.52, 0.26, 0.16, 0.16, 0.08),
-    "contrast_weight": 33.0,
-    "halo_weight": 125.0,
-    "mse_weight": 22.0,
+    "contrast_weight": 30.0,
+    "halo_weight": 80.0,
+    "mse_weight": 20.0,
+    "color_weight": 240.0,
     "grid_weight": 13.0,
-    "band_weights": (1.95, 0.65),
-    "chroma_band_weights": (1.0, 0.55),
-    "band_sigmas": 0.016,
+    "band_weights": (1.55, 0.5),
+    "chroma_band_weights": (0.7, 0.4),
+    "band_sigmas": 0.011,
 }
 # From `benchmarks/agreement/score_v2.py`, rounded to two digits.
 TEXTURE["score_v2"] = TEXTURE["score_v1"] | {

@@ -12,6 +12,8 @@ from ..ops.pooling import root, spatial_mean, with_mean, zero_if_identical
 from ..ops.pyramid import enlarge, gaussian_pyramid, laplacian_pyramid
 from ..ops.settings import Form, Weights
 
+T = TypeVar("T")
+
 
 def bands(image: Tensor, levels: int, color: str) -> list[Tensor]:
     """Return the Laplacian pyramid `z` of each of the image's planes."""
@@ -21,7 +23,7 @@ def bands(image: Tensor, levels: int, color: str) -> list[Tensor]:
 
 
 class Analysis:
-    """What every term is computed from. Each pyramid is built when a term first asks for it.
+    """What every term is computed from. Each part is built when a term first asks for it.
 
     Attributes:
         prediction: Images `(*, C, H, W)` on [0, 1].
@@ -29,6 +31,7 @@ class Analysis:
         y: The prediction's Laplacian pyramid from fine to coarse, as `(*, planes, h, w)`. Plane 0 is the
             luma.
         x: That of the target.
+        error: The prediction minus the target.
     """
 
     def __init__(self, y: Tensor, x: Tensor, mask: Tensor | None, weights: Weights, form: Form) -> None:
@@ -36,27 +39,43 @@ class Analysis:
             hide_masked(y, x, mask) if mask is not None and form.hides_masked else (y, x)
         )
         self.weights, self.form = weights, form
-        self._mask = mask
+        self._mask, self._levels = mask, weights.sigmas.shape[0]
         self._built: dict[str, Any] = {}
 
     @property
     def y(self) -> list[Tensor]:
-        return self._pyramid("y", self.prediction)
+        return self._once("y", lambda: bands(self.prediction, self._levels, self.form.color))
 
     @property
     def x(self) -> list[Tensor]:
-        return self._pyramid("x", self.target)
+        return self._once("x", lambda: bands(self.target, self._levels, self.form.color))
+
+    @property
+    def error(self) -> Tensor:
+        return self._once("error", lambda: self.prediction - self.target)
+
+    def luma(self, level: int) -> list[Tensor]:
+        """Return plane 0 of a level of `y` and of `x`."""
+        return self._planes(level, slice(0, 1))
+
+    def chroma(self, level: int) -> list[Tensor]:
+        """Return their other planes."""
+        return self._planes(level, slice(1, None))
 
     def mask(self, level: int) -> Tensor | None:
-        if self._mask is None or level == 0:
-            return self._mask
-        if "mask" not in self._built:
-            self._built["mask"] = gaussian_pyramid(self._mask, self.weights.sigmas.shape[0])
-        return self._built["mask"][level]
+        if (mask := self._mask) is None or level == 0:
+            return mask
+        return self._once("mask", lambda: gaussian_pyramid(mask, self._levels))[level]
 
-    def _pyramid(self, name: str, image: Tensor) -> list[Tensor]:
+    def _planes(self, level: int, planes: slice) -> list[Tensor]:
+        return self._once(
+            f"{level} from {planes.start}",
+            lambda: [pyramid[level][..., planes, :, :].contiguous() for pyramid in (self.y, self.x)],
+        )
+
+    def _once(self, name: str, build: Callable[[], T]) -> T:
         if name not in self._built:
-            self._built[name] = bands(image, self.weights.sigmas.shape[0], self.form.color)
+            self._built[name] = build()
         return self._built[name]
 
 
@@ -123,7 +142,8 @@ def fused_as(name: str) -> Callable[[F], F]:
 
 
 def parts(functions: Iterable[Function], analysis: Analysis) -> list[Any]:
-    results = [function(analysis) for function in functions]
+    # NLPD comes first, so its gradient then arrives first, and the others are added in its memory layout.
+    results = [function(analysis) for function in [*functions][::-1]][::-1]
     return [part for result in results for part in (result if isinstance(result, list) else [result])]
 
 

@@ -9,6 +9,7 @@ from ..ops import checks, colour
 from ..ops.blocks import at_samples, magnitudes, repeating_part
 from ..ops.inputs import DataRange
 from ..ops.phases import phase_deviations, step_errors
+from ..ops.pooling import mean_square
 from ..ops.settings import Form
 from . import presets
 from .base import Reduction
@@ -21,30 +22,30 @@ _LEVELS = 6
 
 @fused_as("mse")
 def mse_term(analysis: Analysis) -> LocalError:
-    return LocalError((analysis.prediction - analysis.target).square().mean(-3, keepdim=True))
+    return LocalError(mean_square(analysis.error))
 
 
 @fused_as("grid")
 def grid_term(analysis: Analysis) -> LocalError:
     """Return the part of the finest luma band's error that repeats."""
-    y, x = (pyramid[0][..., :1, :, :] for pyramid in (analysis.y, analysis.x))
+    y, x = analysis.luma(0)
     return LocalError(repeating_part(y - x).square(), degree=2)
 
 
-def _texture_error(analysis: Analysis, level: int, planes: slice, sigma: Tensor) -> LocalError:
+def _texture_error(bands: list[Tensor], level: int, sigma: Tensor, power: int) -> LocalError:
     """Return the RMS of `d` in each block of a band, to a power, spread over the block."""
-    y, x = (pyramid[level][..., planes, :, :].contiguous() for pyramid in (analysis.y, analysis.x))
-    a_y, a_x, power = magnitudes(y), magnitudes(x), analysis.form.block_power
-    half_m = (a_y + a_x) / 4
-    d = (a_y - a_x) / (half_m + (sigma + half_m.mean(-1, keepdim=True)))
-    blocks = (d.square().mean(-1) ** (power // 2)).mean(-3, keepdim=True)
-    return LocalError(at_samples(blocks, *x.shape[-2:]), level, power)
+    a_y, a_x = map(magnitudes, bands)
+    # The constant factors wait for the blocks' sums, which spares passes over all their frequencies.
+    twice_m, count = a_y + a_x, a_y.shape[-1]
+    quarter_d = (a_y - a_x) / (twice_m + (4 * sigma + twice_m.sum(-1, keepdim=True) / count))
+    blocks = (16 / count * (quarter_d * quarter_d).sum(-1)) ** (power // 2)
+    return LocalError(at_samples(blocks.mean(-3, keepdim=True), *bands[0].shape[-2:]), level, power)
 
 
 @fused_as("texture")
 def texture_term(analysis: Analysis) -> list[LocalError]:
-    sigmas = analysis.weights.band_sigmas.unbind()
-    return [_texture_error(analysis, level, slice(0, 1), sigma) for level, sigma in enumerate(sigmas)]
+    sigmas, power = analysis.weights.band_sigmas.unbind(), analysis.form.block_power
+    return [_texture_error(analysis.luma(level), level, sigma, power) for level, sigma in enumerate(sigmas)]
 
 
 @fused_as("chroma_texture")
@@ -54,8 +55,10 @@ def chroma_texture_term(analysis: Analysis) -> list[LocalError]:
     if analysis.y[0].shape[-3] == 1:
         return [LocalError(0 * analysis.y[-1], len(analysis.y) - 1)] * count
     return [
-        _texture_error(analysis, index + 1, slice(1, 3), sigmas[min(index, len(sigmas) - 1)])
-        for index in range(count)
+        _texture_error(
+            analysis.chroma(level), level, sigmas[min(level, len(sigmas)) - 1], analysis.form.block_power
+        )
+        for level in range(1, count + 1)
     ]
 
 

@@ -35,12 +35,15 @@ def as_rgb(image: Tensor) -> Tensor:
 
 def mix(matrix: Rows, image: Tensor) -> Tensor:
     """Multiply each pixel by a matrix. Not `matmul`, which users may have switched to TF32."""
-    first, *others = image.unbind(-3)
+    return _mixed(matrix, *image.unbind(-3))
+
+
+def _mixed(matrix: Rows, first: Tensor, *others: Tensor) -> Tensor:
     rows = []
     for row in matrix:
         total = first * row[0]
         for weight, channel in zip(row[1:], others, strict=True):
-            total = total.add(channel, alpha=weight) if weight else total
+            total = total.add_(channel, alpha=weight) if weight else total
         rows.append(total)
     return torch.stack(rows, -3)
 
@@ -55,12 +58,13 @@ def studio_luma(image: Tensor) -> Tensor:
 
 
 def ycbcr(rgb: Tensor) -> Tensor:
-    return mix(YCBCR, rgb) + constant(YCBCR_OFFSETS, rgb)[:, None, None]
+    return mix(YCBCR, rgb).add_(constant(YCBCR_OFFSETS, rgb)[:, None, None])
 
 
 def chroma(rgb: Tensor) -> Tensor:
     """Return Cb and Cr without their offset. From differences of channels, grey gives exactly 0."""
-    return mix(CHROMA, rgb[..., ::2, :, :] - rgb[..., 1:2, :, :])
+    red, green, blue = rgb.unbind(-3)
+    return _mixed(CHROMA, red - green, blue - green)
 
 
 def srgb_to_xyz(srgb: Tensor) -> Tensor:

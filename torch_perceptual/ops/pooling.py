@@ -26,6 +26,11 @@ def power_mean(values: Tensor, shares: Tensor, exponent: float) -> Tensor:
     return largest * root((shares * powers).sum(-1), exponent)
 
 
+def mean_square(values: Tensor) -> Tensor:
+    """`(*, C, H, W)` to `(*, 1, H, W)`. `square` and `mean` have slower backward passes."""
+    return (values * values).sum(-3, keepdim=True) / values.shape[-3]
+
+
 def spatial_mean(values: Tensor, mask: Tensor | None) -> Tensor:
     """`(*, C, H, W)` to `(*, C)`. Weights that are all zero give 0."""
     if mask is None:
@@ -41,5 +46,5 @@ def with_mean(errors: Tensor, mean: Tensor) -> Tensor:
 def zero_if_identical(result: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
     """Batches of different sizes round differently, so equal images need not cancel by themselves."""
     # Through the difference, so that two infinities do not count as equal.
-    identical = (prediction.detach() - target.detach()).abs().sum((-3, -2, -1)) == 0
+    identical = (prediction.detach() - target.detach()).abs_().sum((-3, -2, -1)) == 0
     return result.masked_fill(identical.reshape(identical.shape + (1,) * (result.dim() - identical.dim())), 0)

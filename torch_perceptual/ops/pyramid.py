@@ -40,7 +40,7 @@ def expand(coarse: Tensor, height: int, width: int) -> Tensor:
     if coarse.numel() == 0:  # `interpolate` cannot take an empty batch
         return coarse[..., :1, :1].expand(-1, -1, height, width)
     repeated = F.interpolate(repeat_edges(coarse, 1), scale_factor=2.0)
-    return convolve(repeated[..., 1 : height + 4, 1 : width + 4], constant(_SMOOTH, coarse))
+    return convolve(repeated, constant(_SMOOTH, coarse))[..., 1 : height + 1, 1 : width + 1]
 
 
 def enlarge(values: Tensor, level: int, height: int, width: int) -> Tensor:
