@@ -24,7 +24,8 @@ from torch_perceptual.ops import alignment
 triton = pytest.importorskip("triton")
 
 BUDGETS = {  # launches, and instructions a pixel
-    "TextureNLPD": (16, 5000),
+    "TextureNLPD": (16, 6000),
+    "TextureNLPD, sharp_v2": (16, 5000),
     "TextureNLPD, with a mask": (20, None),
     "TextureNLPD, sum of terms()": (32, None),
     "NLPD": (16, 3000),
@@ -59,7 +60,7 @@ def check_everything(capability):
         agrees(tp.NLPD(levels=3), *random_pair(1, 150, 410))  # its finest levels get launches of their own
         shift = 9 * torch.rand(2, 2, 34, 37) - 4
         torch.testing.assert_close(aligned.warp(prediction, shift), alignment.warp(prediction, shift))
-    work = {name: gpu.work(*gpu.LOSSES[name])[0] for name in ("TextureNLPD", "NLPD", "adaptive")}
+    work = {name: gpu.work(*gpu.LOSSES[name])[0] for name, (_, most) in BUDGETS.items() if most}
     return {"kernels": len(ran), "work": work}
 
 

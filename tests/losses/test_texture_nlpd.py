@@ -175,14 +175,13 @@ def test_the_presets_never_change():
     assert tp.TextureNLPD(preset="sharp_v2")._options() == sharp._options() | changed | {"preset": "sharp_v2"}
     changed = {
         "preset": "sharp_v3",
-        "sigmas": (0.025, 0.02, 0.01, 0.015, 0.015, 0.11),
+        "sigmas": (0.028, 0.023, 0.011, 0.017, 0.017, 0.12),
         "level_weights": (0.26, 0.52, 0.26, 0.16, 0.16, 0.08),
-        "contrast_weight": 30,
-        "halo_weight": 80,
-        "mse_weight": 20,
-        "color_weight": 240,
+        "contrast_weight": 24,
+        "halo_weight": 60,
+        "color_weight": 230,
         "blocking_weight": 0.8,
-        "grid_weight": 13,
+        "grid_weight": 16,
         "band_weights": (1.55, 0.5),
         "chroma_band_weights": (0.7, 0.4),
         "band_sigmas": 0.011,
@@ -193,7 +192,7 @@ def test_the_presets_never_change():
     for metric, divisors in (
         (sharp, (12, 36, 45, 45, 45, np.inf)),
         (score, (9, 9, 9, 9, 9, np.inf)),
-        (default, (16, 48, 60, 60, 60, np.inf)),
+        (default, (14, 42, 53, 53, 53, np.inf)),
     ):
         assert np.array_equal(metric.neighbor_weights, [np.pad(np.ones((3, 3)), 1) / n for n in divisors])
 

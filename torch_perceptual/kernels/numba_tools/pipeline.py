@@ -4,7 +4,7 @@ import copy
 from functools import cache
 from typing import Any
 
-from numba.core import codegen, compiler, lowering, typed_passes, untyped_passes
+from numba.core import codegen, compiler, lowering, typed_passes, types, untyped_passes
 from numba.core.compiler_machinery import register_pass
 
 # They look for closures and array expressions, and the kernels have neither.
@@ -16,21 +16,33 @@ def _remembering(typing: Any) -> Any:
     """Return a copy of the typing context that types each kind of call once, and not at each occurrence."""
     own, known = (
         copy.copy(typing),
-        cache(lambda f, args, kws: typing.resolve_function_type(f, args, dict(kws))),
+        cache(lambda function, args: typing.resolve_function_type(function, args, {})),
     )
-    own.resolve_function_type = lambda f, args, kws: known(f, tuple(args), tuple(dict(kws).items()))
+
+    def resolve(function: Any, args: Any, keywords: Any) -> Any:
+        if keywords or not all(isinstance(each, types.Type) for each in args):  # such as a constant slice
+            return typing.resolve_function_type(function, args, keywords)
+        return known(function, tuple(args))
+
+    own.resolve_function_type = resolve
     return own
+
+
+@cache
+def _signature(typing: Any, operator: Any, kinds: tuple[Any, ...]) -> Any:
+    return operator.get_call_type(typing, kinds, {})
 
 
 class _Lower(lowering.Lower):
     def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
-        """Use the operator that type inference found. Numba would search for it up to four times more."""
-        signature = self.fndesc.calltypes[expr]
+        """Look each kind of operation up once. Numba would search up to four times at each occurrence."""
+        signature, typing = self.fndesc.calltypes[expr], self.context.typing_context
         operands = [
             self.context.cast(self.builder, self.loadvar(each.name), self.typeof(each.name), kind)
             for each, kind in zip((expr.lhs, expr.rhs), signature.args, strict=True)
         ]
-        emit = self.context.get_function(self.context.typing_context.resolve_value_type(op), signature)
+        operator = typing.resolve_value_type(op)
+        emit = self.context.get_function(operator, _signature(typing, operator, signature.args))
         return self.context.cast(self.builder, emit(self.builder, operands), signature.return_type, resty)
 
 
