@@ -117,7 +117,7 @@ _SINCE_0_2: Data = {"preset": None, "divisor": "own", "level_exponent": 1.0, "co
 _SINCE_0_4: Data = {"color": "ycbcr", "color_weight": 0.0, "blocking_weight": 0.0, "halo_weight": 0.0}
 _LATER_OPTIONS: dict[str, Data] = {
     "NLPD": _SINCE_0_2 | {"nlpd_weight": 1.0, "color_weight": 4.0},
-    "TextureNLPD": _SINCE_0_4 | {"nlpd_weight": 1.0, "chroma_band_weights": ()},
+    "TextureNLPD": _SINCE_0_4 | {"nlpd_weight": 1.0},
 }
 _FIRST_STAGE = "sigmas neighbor_weights level_weights chroma_weight contrast_weight level_exponent"
 

@@ -13,7 +13,7 @@ from .rows import Row, Setting, Skipped, agreement, pair, same_bits, value_and_g
 Images = tuple[Tensor, ...]
 
 LOSSES: dict[str, Callable[[], tp.Metric]] = {
-    "TextureNLPD": tp.TextureNLPD,
+    "TextureNLPD": partial(tp.TextureNLPD, preset="sharp_v2"),
     "NLPD with a range for each channel": partial(
         tp.NLPD, data_range=torch.tensor([[[1.0]], [[1.1]], [[0.9]]])
     ),

@@ -9,7 +9,7 @@ _CODE = """
 import time, torch, torch_perceptual as tp
 target = torch.rand(8, 3, 256, 256)
 start = time.perf_counter()
-tp.TextureNLPD()((0.9 * target).requires_grad_(), target).backward()
+tp.TextureNLPD(preset="sharp_v2")((0.9 * target).requires_grad_(), target).backward()
 print(f"{time.perf_counter() - start:.1f}", end="")
 """
 

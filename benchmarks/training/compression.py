@@ -58,7 +58,7 @@ def crops(study: Study, recipes: list[Recipe], seed: int, path: Path) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument(
-        "--losses", type=parsed, nargs="*", default=[("MS-SSIM", 10.0), RIVAL], help="beside MSE and sharp_v3"
+        "--losses", type=parsed, nargs="*", default=[("MS-SSIM", 10.0), RIVAL], help="beside MSE and sharp_v2"
     )
     options = arguments.parse_args()
     study, recipes = Study(options), [MSE, *options.losses, OURS]
@@ -67,7 +67,7 @@ def main() -> None:
         for seed in options.seeds
     ]
     print(table(seeds))
-    print("The weights of sharp_v3:", *(f"{each['weight']:.2g}" for each in seeds[0][label(OURS)]))
+    print("The weights of sharp_v2:", *(f"{each['weight']:.2g}" for each in seeds[0][label(OURS)]))
     plot(seeds[0], options.output / "rate_distortion.png")
     crops(study, recipes, options.seeds[0], options.output / "codec_at_equal_rate.png")
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..tables import markdown
 from .cool_chic_runs import encoded
 from .judges import judge
-from .losses import MSE, OURS, RIVAL, SHARP_V2, Recipe, label, loss_of
+from .losses import MSE, OURS, RIVAL, Recipe, label, loss_of
 from .study import Trainer
 
 JUDGES = ("PSNR", "SSIMULACRA2", "LPIPS", "DISTS", "DINOv2")
@@ -32,7 +32,6 @@ _DISTORTIONS: list[tuple[Recipe, float]] = [
     (MSE, 0.5),
     (("MS-SSIM", 0), 0.0054),
     (RIVAL, 0.025),
-    (SHARP_V2, 0.00075),
     (OURS, 0.00075),
 ]
 _NEAR_ENOUGH = 0.1, 0.1, 0.2, 0.2  # after each try
@@ -71,8 +70,8 @@ def runs_on(name: str, store: Trainer) -> dict[str, Run]:
 
 
 def draw(results: dict[str, dict[str, Run]], path: Path) -> None:
-    names = ["MSE", label(RIVAL), WASSERSTEIN, label(SHARP_V2), label(OURS)]
-    figure = Figure(figsize=(14.4, 2.75 * len(results)), layout="constrained")
+    names = ["MSE", label(RIVAL), WASSERSTEIN, label(OURS)]
+    figure = Figure(figsize=(12, 2.75 * len(results)), layout="constrained")
     grid = figure.subplots(len(results), len(names) + 1, squeeze=False)
     for axes, (place, runs) in zip(grid, results.items(), strict=True):
         titles = [f"{name}\n{runs[name]['rate']:.3f} bpp, {runs[name]['seconds']:.0f} s" for name in names]

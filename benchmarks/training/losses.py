@@ -14,8 +14,8 @@ Recipe = tuple[str, Any]
 
 L1: Recipe = ("L1", None)
 MSE: Recipe = ("MSE", None)
-SHARP_V2: Recipe = ("sharp_v2", {})
-OURS: Recipe = ("sharp_v3", {})
+SHARP_V1: Recipe = ("sharp_v1", {})
+OURS: Recipe = ("sharp_v2", {})
 RIVAL: Recipe = ("LPIPS", 0.2)
 
 # Each of these is added to L1, with the recipe's setting as its weight.
@@ -38,7 +38,7 @@ def loss_of(recipe: Recipe) -> Loss:
             return F.l1_loss
         case "MSE":
             return F.mse_loss
-        case "sharp_v1" | "sharp_v2" | "sharp_v3":
+        case "sharp_v1" | "sharp_v2":
             return tp.TextureNLPD(preset=name, **setting)
         case "NLPD":
             return tp.NLPD(**setting)
@@ -63,7 +63,7 @@ def label(recipe: Recipe) -> str:
 
 
 def parsed(text: str) -> Recipe:
-    """Read a recipe from the command line, such as `L1`, `LPIPS:0.2` or `sharp_v3:texture_weight=2`."""
+    """Read a recipe from the command line, such as `L1`, `LPIPS:0.2` or `sharp_v2:texture_weight=2`."""
     name, _, setting = text.partition(":")
     if name.startswith(("sharp", "NLPD", "Weber")):
         pairs = (option.split("=") for option in setting.split(",") if option)

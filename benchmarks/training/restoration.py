@@ -7,7 +7,7 @@ import torch
 
 from ..tables import markdown
 from .judges import JUDGES
-from .losses import OURS, RIVAL, SHARP_V2, label, parsed
+from .losses import OURS, RIVAL, SHARP_V1, label, parsed
 from .pictures import side_by_side
 from .restoration_runs import UNTOUCHED, cells, pretrained_jobs, scores, trained
 from .study import Study, parser
@@ -23,8 +23,8 @@ def main() -> None:
         "--losses",
         type=parsed,
         nargs="*",
-        default=[("LPIPS", 0.05), SHARP_V2],
-        help="beside L1 + 0.2 LPIPS and sharp_v3",
+        default=[("LPIPS", 0.05), SHARP_V1],
+        help="beside L1 + 0.2 LPIPS and sharp_v2",
     )
     options = arguments.parse_args()
     study = Study(options)
@@ -40,7 +40,7 @@ def main() -> None:
                 statistics.fmean(run[judge] for run in each) for each in list(runs.values())[:3]
             )
             print(
-                f"sharp_v3 has {(start - ours) / (start - theirs):.0%} of the baseline's gain under {judge}."
+                f"sharp_v2 has {(start - ours) / (start - theirs):.0%} of the baseline's gain under {judge}."
             )
         restorers = {label(r): trained(study, job, r, options.seeds[0]) for r in (UNTOUCHED, RIVAL, OURS)}
         columns = {name: list(restore(torch.stack(study.shown))) for name, restore in restorers.items()}

@@ -149,7 +149,7 @@ def test_groups_keep_their_own_scales(databases, tmp_path):
     assert list(results[0].before.values()) == pytest.approx([expected])
 
 
-@pytest.mark.parametrize("preset", ["sharp_v3", "score_v1"])
+@pytest.mark.parametrize("preset", ["sharp_v2", "score_v1"])
 def test_the_formula_for_texture_nlpd_equals_measuring_again(preset, tmp_path):
     write_csv(tmp_path)
     arguments = (

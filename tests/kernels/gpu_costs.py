@@ -22,7 +22,6 @@ LOSSES = {
     "TextureNLPD": (_TEXTURE, 3),
     "TextureNLPD, with a mask": (_masked, 3),
     "TextureNLPD, sum of terms()": (lambda y, x: sum(_TEXTURE.terms(y, x).values()), 3),
-    "TextureNLPD, sharp_v2": (tp.TextureNLPD(preset="sharp_v2"), 3),
     "NLPD": (tp.NLPD(), 3),
     "NLPD, grey": (tp.NLPD(), 1),
     "NLPD, grey, learnable": (tp.NLPD(learnable=True), 1),

@@ -21,7 +21,7 @@ from torch_perceptual.kernels import choice, probing
 from torch_perceptual.kernels.nlpd import cpu as nlpd_numba
 from torch_perceptual.kernels.numba_tools import threads as pool
 
-WITH_KERNELS = [tp.NLPD(color="ycbcr"), tp.AdaptiveDistortion(), tp.TextureNLPD()]
+WITH_KERNELS = [tp.NLPD(color="ycbcr"), tp.AdaptiveDistortion(), tp.TextureNLPD(preset="sharp_v2")]
 
 
 def runs_a_kernel(function, *arguments):

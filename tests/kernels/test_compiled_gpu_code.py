@@ -24,8 +24,7 @@ from torch_perceptual.ops import alignment
 triton = pytest.importorskip("triton")
 
 BUDGETS = {  # launches, and instructions a pixel
-    "TextureNLPD": (16, 6000),
-    "TextureNLPD, sharp_v2": (16, 5000),
+    "TextureNLPD": (16, 5000),
     "TextureNLPD, with a mask": (20, None),
     "TextureNLPD, sum of terms()": (32, None),
     "NLPD": (16, 3000),
@@ -41,18 +40,15 @@ def check_everything(capability):
     with patch.object(ptx, "execute", lambda code, *given: ran.add(code) or execute(code, *given)):
         prediction, target = random_pair(2, 3, 34, 37)
         agrees(
-            tp.TextureNLPD(
-                chroma_band_weights=[1, 2, 3], band_sigmas=[0.01, 0.03], learnable=True, reduction="none"
-            ),
+            tp.TextureNLPD(preset="sharp_v2", learnable=True, reduction="none"),
             prediction,
             target[0],
             torch.rand(34, 37),
         )
         agrees(
-            Reweighed(tp.TextureNLPD(color="channels", reduction="none")),
+            Reweighed(tp.TextureNLPD(preset="sharp_v2", color="channels", reduction="none")),
             *random_pair(2, 9, 11),
         )
-        agrees(Reweighed(tp.TextureNLPD(reduction="none")), *random_pair(2, 3, 19, 21))
         agrees(tp.TextureNLPD(preset="score_v1"), *random_pair(1, 9, 66))
         agrees(tp.NLPD(color="luma", levels=3, level_exponent=0.6), *random_pair(3, 2, 5), None, True)
         agrees(tp.AdaptiveDistortion(learnable=True), prediction, target, torch.rand(34, 37))
@@ -60,7 +56,7 @@ def check_everything(capability):
         agrees(tp.NLPD(levels=3), *random_pair(1, 150, 410))  # its finest levels get launches of their own
         shift = 9 * torch.rand(2, 2, 34, 37) - 4
         torch.testing.assert_close(aligned.warp(prediction, shift), alignment.warp(prediction, shift))
-    work = {name: gpu.work(*gpu.LOSSES[name])[0] for name, (_, most) in BUDGETS.items() if most}
+    work = {name: gpu.work(*gpu.LOSSES[name])[0] for name in ("TextureNLPD", "NLPD", "adaptive")}
     return {"kernels": len(ran), "work": work}
 
 

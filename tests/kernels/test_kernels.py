@@ -24,7 +24,7 @@ GPU = "cuda" if torch.cuda.is_available() else "cpu"
 METRICS = {
     "published": partial(tp.NLPD, levels=3),
     "general": partial(tp.NLPD, preset="denoise_v1", levels=3, level_exponent=0.6, learnable=True),
-    "sharp_v3": tp.TextureNLPD,
+    "sharp_v2": partial(tp.TextureNLPD, preset="sharp_v2"),
     "adaptive": partial(tp.AdaptiveDistortion, learnable=True),
 }
 LAYOUTS = {
@@ -166,22 +166,15 @@ def test_random_texture_calls(kernels):
     @settings(max_examples=2 if is_interpreted(kernels) else 50)
     @given(
         st.lists(st.floats(0.1, 2), min_size=1, max_size=5),
-        st.lists(st.floats(0.1, 2), max_size=4),
         st.sampled_from([2, 4]),
         st.booleans(),
         st.booleans(),
         st.sampled_from(["sharp_v1", "sharp_v2"]),
         calls(20 if is_interpreted(kernels) else 100),
     )
-    def check(band_weights, of_chroma, power, learnable, trains_target, preset, call):
+    def check(band_weights, power, learnable, trains_target, preset, call):
         metric = tp.TextureNLPD(
-            preset=preset,
-            band_weights=band_weights,
-            chroma_band_weights=of_chroma,
-            band_sigmas=[w / 50 for w in band_weights],
-            block_power=power,
-            learnable=learnable,
-            reduction="none",
+            preset=preset, band_weights=band_weights, block_power=power, learnable=learnable, reduction="none"
         )
         assert_agrees(kernels, metric, *call, trains_target)
 
@@ -193,7 +186,7 @@ def test_random_texture_calls(kernels):
 def test_random_calls_for_terms_and_channels_by_numba(learnable, trains_target, color, data):
     """The GPU's are checked on its compiled code, which is much faster than the interpreter."""
     call = data.draw(calls(70, (1, 3) if color == "ycbcr" else (2, 4)))
-    metric = tp.TextureNLPD(color=color, learnable=learnable, reduction="none")
+    metric = tp.TextureNLPD(preset="sharp_v2", color=color, learnable=learnable, reduction="none")
     assert_agrees("numba", Reweighed(metric), *call, trains_target)
 
 

@@ -56,7 +56,7 @@ METRICS = {
     ),
     "texture": tp.TextureNLPD,
     "texture-learnable": partial(tp.TextureNLPD, preset="score_v2", learnable=True),
-    "texture-channels": partial(tp.TextureNLPD, color="channels"),
+    "texture-channels": partial(tp.TextureNLPD, preset="sharp_v2", color="channels"),
     "display": tp.DisplayNLPD,
     "display-pq": partial(tp.DisplayNLPD, transfer="pq", black=0.1),
     "adaptive": tp.AdaptiveDistortion,
@@ -522,7 +522,7 @@ class TestCompile:
             tp.NLPD(color="ycbcr", levels=2),
             tp.AdaptiveDistortion(patch_size=3),
             tp.WeberDistance(),
-            tp.TextureNLPD(),
+            tp.TextureNLPD(preset="sharp_v2"),
         ]
 
         def losses(prediction, target):
@@ -845,7 +845,6 @@ class TestErrors:
             (tp.TextureNLPD, {"texture_weight": -1}),
             (tp.TextureNLPD, {"mse_weight": "10"}),
             (tp.TextureNLPD, {"band_weights": [1] * 6}),
-            (tp.TextureNLPD, {"chroma_band_weights": [1] * 5}),
             (tp.TextureNLPD, {"band_sigmas": [0.01]}),
             (tp.TextureNLPD, {"block_power": 3}),
             (tp.TextureNLPD, {"level_weights": [1, 2]}),

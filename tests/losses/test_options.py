@@ -16,7 +16,6 @@ CHANGES = [
     (tp.TextureNLPD, "chroma_weight", 2.0),
     (tp.TextureNLPD, "sigmas", [0.1] * 6),
     (tp.TextureNLPD, "band_weights", [1, 2, 3]),
-    (tp.TextureNLPD, "chroma_band_weights", [2]),
     (tp.TextureNLPD, "neighbor_weights", torch.full((6, 5, 5), 0.01)),
     (tp.TextureNLPD, "color", "channels"),
     (tp.NLPD, "sigmas", [0.1] * 6),

@@ -92,7 +92,7 @@ def literal_terms(metric, prediction, target, mask):
     terms["mse"] = metric.mse_weight * np.average((prediction - target).square().mean(0), weights=weight)
     pair = prediction.numpy(), target.numpy()
     lumas = [np.tensordot([0.298936021293775, 0.587043074451121, 0.114020904255103], rgb, 1) for rgb in pair]
-    if metric.color_weight:
+    if metric.preset == "sharp_v2":
         red, _, blue = (pair[0] - lumas[0]) - (pair[1] - lumas[1])
         squares = ((0.564 * blue) ** 2 + (0.713 * red) ** 2) / 2
         terms["color"] = metric.color_weight * np.average(squares, weights=weight)
@@ -104,17 +104,6 @@ def literal_terms(metric, prediction, target, mask):
         texture = literal_texture(y[level], x[level], weight, metric.band_sigmas, metric.block_power)
         terms["texture"] += metric.texture_weight * band_weight * texture
         weight = reduced(weight)
-    weight, power = mask.numpy(), metric.block_power
-    chroma = [
-        [literal_bands(gain * (rgb[channel] - luma), 6) for rgb, luma in zip(pair, lumas, strict=True)]
-        for channel, gain in ((2, 0.564), (0, 0.713))
-    ]
-    for level, band_weight in enumerate(metric.chroma_band_weights, 1):
-        weight = reduced(weight)
-        each = [literal_texture(y[level], x[level], weight, metric.band_sigmas, power) for y, x in chroma]
-        terms["texture"] += (
-            metric.texture_weight * band_weight * np.mean(np.power(each, power)) ** (1 / power)
-        )
     return terms
 
 
@@ -122,7 +111,7 @@ def literal_terms(metric, prediction, target, mask):
 @given(
     st.integers(1, 45),
     st.integers(1, 45),
-    st.sampled_from(["sharp_v3", "sharp_v2", "sharp_v1", "score_v1"]),
+    st.sampled_from(["sharp_v2", "sharp_v1", "score_v1"]),
     st.sampled_from([0, 0.7, 1.5]),
     st.booleans(),
     st.integers(0, 999),
@@ -164,7 +153,6 @@ def test_the_presets_never_change():
     }
     sharp, score = tp.TextureNLPD(preset="sharp_v1"), tp.TextureNLPD(preset="score_v1")
     assert {name: (getattr(sharp, name), getattr(score, name)) for name in expected} == expected
-    added = "color_weight", "blocking_weight", "halo_weight", "chroma_band_weights"
     changed = {
         "color_weight": 280,
         "blocking_weight": 0.8,
@@ -173,27 +161,8 @@ def test_the_presets_never_change():
         "band_weights": (1.6, 0.4),
     }
     assert tp.TextureNLPD(preset="sharp_v2")._options() == sharp._options() | changed | {"preset": "sharp_v2"}
-    changed = {
-        "preset": "sharp_v3",
-        "sigmas": (0.028, 0.023, 0.011, 0.017, 0.017, 0.12),
-        "level_weights": (0.26, 0.52, 0.26, 0.16, 0.16, 0.08),
-        "contrast_weight": 24,
-        "halo_weight": 60,
-        "color_weight": 230,
-        "blocking_weight": 0.8,
-        "grid_weight": 16,
-        "band_weights": (1.55, 0.5),
-        "chroma_band_weights": (0.7, 0.4),
-        "band_sigmas": 0.011,
-    }
-    default = tp.TextureNLPD()
-    assert default._options() == sharp._options() | changed | {"neighbor_weights": default.neighbor_weights}
-    assert not any(getattr(metric, name) for metric in (sharp, score) for name in added)
-    for metric, divisors in (
-        (sharp, (12, 36, 45, 45, 45, np.inf)),
-        (score, (9, 9, 9, 9, 9, np.inf)),
-        (default, (14, 42, 53, 53, 53, np.inf)),
-    ):
+    assert not any(getattr(metric, name) for metric in (sharp, score) for name in list(changed)[:3])
+    for metric, divisors in ((sharp, (12, 36, 45, 45, 45, np.inf)), (score, (9, 9, 9, 9, 9, np.inf))):
         assert np.array_equal(metric.neighbor_weights, [np.pad(np.ones((3, 3)), 1) / n for n in divisors])
 
 
@@ -210,39 +179,6 @@ def test_other_grain_beats_none_unless_the_knob_is_at_zero():
     ) == pytest.approx(first_stage + 18 * F.mse_loss(grainy, target))
 
 
-def test_grain_of_colour_is_texture_too():
-    red_against_green = torch.tensor([1, -0.298936021293775 / 0.587043074451121, 0])[:, None, None]  # no luma
-    target, other = 0.5 + 0.1 * torch.randn(2, 1, 96, 96) * red_against_green
-    grey = torch.full_like(target, 0.5)
-    with_colour, without = (tp.TextureNLPD(chroma_band_weights=weights) for weights in (None, []))
-    assert with_colour.terms(other, target)["texture"] < 0.7 * with_colour.terms(grey, target)["texture"]
-    assert without.terms(grey, target)["texture"] < 1e-4
-
-
-def test_the_bands_of_chroma_take_the_sigmas_in_turn():
-    pair = random_pair(3, 40, 41, dtype=torch.float64)
-
-    def texture(chroma, sigmas):
-        metric = tp.TextureNLPD(band_weights=[0, 0], chroma_band_weights=chroma, band_sigmas=sigmas)
-        return metric.terms(*pair)["texture"].item()
-
-    expected = texture([1], 0.01) + texture([0, 2, 3], 0.05)
-    assert texture([1, 2, 3], [0.01, 0.05]) == pytest.approx(expected, rel=1e-12)
-
-
-def test_the_default_keeps_the_scale_of_the_preset_before_it():
-    target = photograph()[None, :, 100:228, 100:228]
-    blurred = F.avg_pool2d(target, 3, 1, 1, count_include_pad=False)
-    for prediction in (blurred, target + 0.03 * torch.randn_like(target)):
-        new, old = (
-            torch.autograd.grad(
-                tp.TextureNLPD(preset=preset)(prediction.requires_grad_(), target), prediction
-            )[0]
-            for preset in (None, "sharp_v2")
-        )
-        assert new.norm() / old.norm() == pytest.approx(1, abs=0.1)
-
-
 @pytest.mark.parametrize("texture_weight", [0, 0.3, 1])
 def test_a_grid_costs_more_than_noise_of_its_strength(texture_weight):
     target, noise = photograph()[:, 100:228, 100:228], 0.03 * torch.randn(128, 128)
@@ -256,7 +192,7 @@ def test_a_grid_costs_more_than_noise_of_its_strength(texture_weight):
 
 @pytest.mark.parametrize("period", [2, 3, 4, 8])
 def test_blocks_cost_more_than_a_blur_of_their_size(period):
-    target, loss = photograph()[None, :, 96:288, 96:288], tp.TextureNLPD()
+    target, loss = photograph()[None, :, 96:288, 96:288], tp.TextureNLPD(preset="sharp_v2")
     blocks = F.interpolate(F.avg_pool2d(target, period), scale_factor=period)
     blurred = F.avg_pool2d(F.pad(target, (0, period - 1, 0, period - 1), "replicate"), period, 1)
     assert loss.terms(blocks, target)["blocking"] > 5 * loss.terms(blurred, target)["blocking"]
@@ -271,7 +207,7 @@ def test_the_command_and_the_function_take_its_options(cli, tmp_path):
 
 def test_learned_weights_freeze_into_the_same_scores():
     metric, pair = (
-        tp.TextureNLPD(learnable=True, texture_weight=2),
+        tp.TextureNLPD(preset="sharp_v2", learnable=True, texture_weight=2),
         random_pair(3, 20, 21, dtype=torch.float64),
     )
     for offsets in metric.parameters():

@@ -34,7 +34,7 @@ def assert_trains(model, loss_of_step, rate=1e-3):
 def test_a_plain_loop():
     model = torch.nn.Conv2d(3, 3, 1)
     before, optimizer = (
-        tp.TextureNLPD()(model(NOISY), CLEAN),
+        tp.TextureNLPD(preset="sharp_v2")(model(NOISY), CLEAN),
         torch.optim.Adam(model.parameters()),
     )
     assert (

@@ -91,17 +91,6 @@ TEXTURE["sharp_v2"] = TEXTURE["sharp_v1"] | {
     "grid_weight": 6.0,
     "band_weights": (1.6, 0.4),
 }
-TEXTURE["sharp_v3"] = TEXTURE["sharp_v2"] | {
-    "sigmas": (0.028, 0.023, 0.011, 0.017, 0.017, 0.12),
-    "neighbor_weights": tuple(map(box, (1 / 14, 1 / 42, 1 / 53, 1 / 53, 1 / 53, 0.0))),
-    "level_weights": (0.26, 0.52, 0.26, 0.16, 0.16, 0.08),
-    "contrast_weight": 24.0,
-    "color_weight": 230.0,
-    "grid_weight": 16.0,
-    "band_weights": (1.55, 0.5),
-    "chroma_band_weights": (0.7, 0.4),
-    "band_sigmas": 0.011,
-}
 # From `benchmarks/agreement/score_v2.py`, rounded to two digits.
 TEXTURE["score_v2"] = TEXTURE["score_v1"] | {
     "level_weights": (0.16, 1.8, 1.4, 0.55, 1.3, 0.73),
@@ -111,7 +100,7 @@ TEXTURE["score_v2"] = TEXTURE["score_v1"] | {
     "grid_weight": 0.33,
     "band_weights": (0.19, 0.52, 0.13),
 }
-FOR_TRAINING, FOR_SCORING = "sharp_v3", "score_v2"
+FOR_TRAINING, FOR_SCORING = "sharp_v2", "score_v2"
 
 
 def options(preset: str | None, levels: int) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """What `NLPD` and `TextureNLPD` share. The score, the terms, the map and the offsets follow from a table."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -76,8 +75,6 @@ class PyramidLoss(Metric):
         fused = [term for term in rows if term.function in names]
         self._rows = (*fused, *(term for term in rows if term not in fused))
         self._sizes = tuple(len(self._weights_of(term)) for term in self._rows)
-        # The number of parts of each term. Rows that follow each other under one name make one term.
-        self._by_name = dict(Counter(term.name for term in self._rows for _ in self._weights_of(term)))
         self._fused_rows, self._fused_parts = len(fused), sum(self._sizes[: len(fused)])
         gained = [
             w * (term.gain(self) if term.gain else 1) for term in self._rows for w in self._weights_of(term)
@@ -211,5 +208,5 @@ class PyramidLoss(Metric):
             parts = parts.reshape(-1, parts.shape[-1])
             parts = parts.mean(0) if reduction == "mean" else parts.sum(0)
         # Unlike those of `split`, these pieces may be changed in place.
-        pieces = zip(self._by_name, parts.unsafe_split_with_sizes([*self._by_name.values()], -1), strict=True)
-        return {name: each.sum(-1) if each.shape[-1] > 1 else each.squeeze(-1) for name, each in pieces}
+        pieces = zip(self._rows, parts.unsafe_split_with_sizes(list(self._sizes), -1), strict=True)
+        return {term.name: each.sum(-1) if each.shape[-1] > 1 else each.squeeze(-1) for term, each in pieces}

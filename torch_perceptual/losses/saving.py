@@ -19,7 +19,7 @@ OPTIONS = frozenset(
         f"{name}_weight"
         for name in ("texture", "mse", "grid", "color", "blocking", "halo", "chroma", "contrast")
     }
-    | {"chroma_band_weights", "exponent", "middle_grey", "max_shift", "invariances", "tolerance"}
+    | {"exponent", "middle_grey", "max_shift", "invariances", "tolerance"}
 )
 
 

@@ -56,22 +56,14 @@ class Analysis:
 
     def luma(self, level: int) -> list[Tensor]:
         """Return plane 0 of a level of `y` and of `x`."""
-        return self._planes(level, slice(0, 1))
-
-    def chroma(self, level: int) -> list[Tensor]:
-        """Return their other planes."""
-        return self._planes(level, slice(1, None))
+        return self._once(
+            f"luma {level}", lambda: [z[level][..., :1, :, :].contiguous() for z in (self.y, self.x)]
+        )
 
     def mask(self, level: int) -> Tensor | None:
         if (mask := self._mask) is None or level == 0:
             return mask
         return self._once("mask", lambda: gaussian_pyramid(mask, self._levels))[level]
-
-    def _planes(self, level: int, planes: slice) -> list[Tensor]:
-        return self._once(
-            f"{level} from {planes.start}",
-            lambda: [pyramid[level][..., planes, :, :].contiguous() for pyramid in (self.y, self.x)],
-        )
 
     def _once(self, name: str, build: Callable[[], T]) -> T:
         if name not in self._built:
@@ -108,7 +100,7 @@ class Term(NamedTuple):
     """One row in the `table` of `TextureNLPD` or `NLPD`.
 
     Attributes:
-        name: Its key in the result of `terms()`. Neighbouring rows with one name are added up there.
+        name: Its key in the result of `terms()`.
         option: The option that holds its weight.
         function: It takes the `Analysis` of both images, and returns a `LocalError`. If the option holds a
             tuple of weights, it returns a list with one for each.
@@ -142,8 +134,7 @@ def fused_as(name: str) -> Callable[[F], F]:
 
 
 def parts(functions: Iterable[Function], analysis: Analysis) -> list[Any]:
-    # NLPD comes first, so its gradient then arrives first, and the others are added in its memory layout.
-    results = [function(analysis) for function in [*functions][::-1]][::-1]
+    results = [function(analysis) for function in functions]
     return [part for result in results for part in (result if isinstance(result, list) else [result])]
 
 

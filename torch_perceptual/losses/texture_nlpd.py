@@ -32,34 +32,19 @@ def grid_term(analysis: Analysis) -> LocalError:
     return LocalError(repeating_part(y - x).square(), degree=2)
 
 
-def _texture_error(bands: list[Tensor], level: int, sigma: Tensor, power: int) -> LocalError:
-    """Return the RMS of `d` in each block of a band, to a power, spread over the block."""
-    a_y, a_x = map(magnitudes, bands)
-    # The constant factors wait for the blocks' sums, which spares passes over all their frequencies.
-    twice_m, count = a_y + a_x, a_y.shape[-1]
-    quarter_d = (a_y - a_x) / (twice_m + (4 * sigma + twice_m.sum(-1, keepdim=True) / count))
-    blocks = (16 / count * (quarter_d * quarter_d).sum(-1)) ** (power // 2)
-    return LocalError(at_samples(blocks.mean(-3, keepdim=True), *bands[0].shape[-2:]), level, power)
-
-
 @fused_as("texture")
 def texture_term(analysis: Analysis) -> list[LocalError]:
-    sigmas, power = analysis.weights.band_sigmas.unbind(), analysis.form.block_power
-    return [_texture_error(analysis.luma(level), level, sigma, power) for level, sigma in enumerate(sigmas)]
-
-
-@fused_as("chroma_texture")
-def chroma_texture_term(analysis: Analysis) -> list[LocalError]:
-    """Cb and Cr begin at the second band, at half the resolution, and take the luma's sigmas in turn."""
-    sigmas, count = analysis.weights.band_sigmas.unbind(), analysis.form.terms.split().count("chroma_texture")
-    if analysis.y[0].shape[-3] == 1:
-        return [LocalError(0 * analysis.y[-1], len(analysis.y) - 1)] * count
-    return [
-        _texture_error(
-            analysis.chroma(level), level, sigmas[min(level, len(sigmas)) - 1], analysis.form.block_power
+    """Return for each fine luma band the RMS of `d` in each block, to a power, spread over the block."""
+    errors, power = [], analysis.form.block_power
+    for level, sigma in enumerate(analysis.weights.band_sigmas.unbind()):
+        y, x = analysis.luma(level)
+        a_y, a_x = magnitudes(y), magnitudes(x)
+        half_m = (a_y + a_x) / 4
+        d = (a_y - a_x) / (half_m + (sigma + half_m.mean(-1, keepdim=True)))
+        errors.append(
+            LocalError(at_samples(d.square().mean(-1) ** (power // 2), *x.shape[-2:]), level, power)
         )
-        for level in range(1, count + 1)
-    ]
+    return errors
 
 
 @fused_as("color")
@@ -89,26 +74,16 @@ def _grid_gain(loss: "TextureNLPD") -> float:
     return max(loss.texture_weight, 1.0)
 
 
-_OF_PIXELS, _OF_CHROMA = ("color_weight", "blocking_weight"), "chroma_band_weights"
+_OF_PIXELS = "color_weight", "blocking_weight"
 
 TERMS = (
     Term("nlpd", "nlpd_weight", nlpd_term),
     Term("mse", "mse_weight", mse_term, is_guard=True),
     Term("grid", "grid_weight", grid_term, is_guard=True, gain=_grid_gain),
     Term("texture", "band_weights", texture_term, gain=_texture_gain),
-    Term("texture", _OF_CHROMA, chroma_texture_term, gain=_texture_gain, needs=(_OF_CHROMA,)),
     Term("color", "color_weight", color_term, is_guard=True, needs=_OF_PIXELS),
     Term("blocking", "blocking_weight", blocking_term, is_guard=True, needs=_OF_PIXELS),
 )
-
-
-def _chroma_bands(name: str, weights: Any) -> tuple[float, ...]:
-    if checks.is_list(weights) and not weights:
-        return ()
-    weights = checks.numbers(name, weights, (None,), at_least=0)
-    if len(weights) > _LEVELS - 2:
-        raise ValueError(f"{name} must have at most {_LEVELS - 2} entries; got {len(weights)}")
-    return weights
 
 
 class TextureNLPD(PyramidLoss):
@@ -119,7 +94,7 @@ class TextureNLPD(PyramidLoss):
         nlpd      The error in a Laplacian pyramid, relative to the local contrast.
         mse       The mean squared error.
         grid      The part of the finest luma error that repeats every 8 pixels.
-        texture   The difference between the Fourier magnitudes of overlapping 16×16 blocks.
+        texture   The difference between the Fourier magnitudes of overlapping 16×16 blocks of luma.
         color     The mean squared error of Cb and Cr.
         blocking  How much the steps between pixels depend on their position.
 
@@ -127,8 +102,8 @@ class TextureNLPD(PyramidLoss):
     manual's page on TextureNLPD has the equations and those values.
 
     Args:
-        preset: The default, `"sharp_v3"`, is the one to train with. `"score_v2"` is the one to evaluate with.
-            `"sharp_v2"`, `"sharp_v1"` and `"score_v1"` reproduce earlier work.
+        preset: The default, `"sharp_v2"`, is the one to train with. `"score_v2"` is the one to evaluate with.
+            `"sharp_v1"` and `"score_v1"` reproduce earlier work.
         texture_weight: The main parameter. It goes from faithful and smooth, at 0, to sharp, at the default
             of 1.
         mse_weight: The weight of the mean squared error.
@@ -141,11 +116,8 @@ class TextureNLPD(PyramidLoss):
         halo_weight: The weight, within NLPD, of local contrast that the prediction has and the target lacks.
             It reduces halos and mosquito noise.
         grid_weight: The weight of the grid term. It is multiplied by `texture_weight` if that is above 1.
-        band_weights: The weight of the texture term in each of the luma's finest one to five bands,
-            finest first.
-        chroma_band_weights: Its weight in up to four bands of Cb and Cr, from the second finest on.
-        band_sigmas: The positive constant in the texture term's divisor: one for all bands, or one for each
-            of `band_weights`.
+        band_weights: The weight of the texture term in each of the finest one to five bands, finest first.
+        band_sigmas: The positive constant in the texture term's divisor: one for all bands, or one for each.
         block_power: The power, 2 or 4, with which a band's blocks are pooled. With 4 the worst blocks count
             more.
         sigmas: The positive constant in NLPD's divisor at each of the six pyramid levels, finest first.
@@ -194,7 +166,6 @@ class TextureNLPD(PyramidLoss):
         halo_weight: float | None = None,
         grid_weight: float | None = None,
         band_weights: Numbers | None = None,
-        chroma_band_weights: Numbers | None = None,
         band_sigmas: float | Numbers | None = None,
         block_power: int | None = None,
         sigmas: Numbers | None = None,
@@ -230,7 +201,6 @@ class TextureNLPD(PyramidLoss):
             raise ValueError(
                 f"band_weights must have at most 5 entries, as the pyramid has bands; got {count}"
             )
-        self.chroma_band_weights = option(_chroma_bands, _OF_CHROMA, chroma_band_weights) or ()
         self.band_sigmas = option(checks.one_or_each, "band_sigmas", band_sigmas, count, above=0)
         self.block_power = int(option(checks.choice, "block_power", block_power, (2, 4)))
         self.sigmas = option(checks.numbers, "sigmas", sigmas, (_LEVELS,), above=0)

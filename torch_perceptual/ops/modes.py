@@ -39,7 +39,7 @@ def needs_gradient(*values: object) -> bool:
 
 def is_capturing(like: Tensor) -> bool:
     """Return whether a CUDA graph is being recorded, which forbids all traffic with the host."""
-    return like.is_cuda and not is_fake(like) and torch.cuda.is_current_stream_capturing()
+    return like.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 def is_readable(tensor: Tensor) -> bool:

@@ -128,8 +128,7 @@ def _forward(call: Any, run: Run, *outputs: Any) -> None:
     work = plan(count, planes, height, width, places.levels)
     pair = _pair(call, places, work, _mask_pyramids(call.mask, work, run))
     totals = np.zeros(work.parts * count * places.total_count)
-    handed = count * layout.band_samples(height, width, places) if places.luma_levels else 0
-    bands, pulls, folds = empty(2 * handed), found.pulls, found.folds
+    bands, pulls, folds = empty(count * 2 * work.starts[places.luma_levels]), found.pulls, found.folds
 
     divisors = cpu_levels.Divisors(
         sigmas=call.sigmas,
@@ -143,10 +142,9 @@ def _forward(call: Any, run: Run, *outputs: Any) -> None:
     _over_levels(run, compare, work.phases, pair, 2 * planes, cpu_levels.scratch_size(width, pair.strip))
     if places.luma_levels:
         if call.combines and call.keeps:
-            pulls = empty(handed)
+            pulls = empty(count * work.starts[places.depth])
             folds = empty(count * layout.fold_samples(height, width) * (places.grid_slot >= 0))
-        sigmas = floats(call.band_sigmas)
-        inputs = pair, places, bands, sigmas, len(sigmas) - 1, call.block_power
+        inputs = pair, places, bands, floats(call.band_sigmas), call.block_power
         compare = partial(cpu_texture.compare, *inputs, pulls, folds, totals)
         run(compare, work.row_tasks, _scratch(cpu_texture.scratch_size(width)))
     if places.has_pixel_terms:

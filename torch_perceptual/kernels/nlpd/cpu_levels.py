@@ -20,11 +20,9 @@ from .cpu_pyramid import (
     Pair,
     Range,
     Rows,
-    band_at,
     copy,
     fill,
     images_at,
-    is_handed_over,
     level_at,
     level_rows,
     mix,
@@ -107,8 +105,11 @@ def compare(
     levels: Range,
     part: Range,
 ) -> None:
-    """`pyramids` holds both images' coarse levels. `bands` gets the bands that other terms read."""
-    coarse = pair.samples - pair.height * pair.width
+    """`pyramids` holds both images' coarse levels. `bands` gets those of their luma that other terms read."""
+    coarse, handed = (
+        pair.samples - pair.height * pair.width,
+        level_at(pair.height, pair.width, places.luma_levels).start,
+    )
     for n in range(images[0], images[1]):
         for index in range(levels[0], levels[1]):
             level = level_at(pair.height, pair.width, index)
@@ -126,9 +127,8 @@ def compare(
                     _make_bands(
                         pair, n, plane, index, level, strip, pyramids + (n * room + 2 * plane * coarse), space
                     )
-                    if is_handed_over(places, plane, index):
-                        at, handed = band_at(pair, places, plane, level)
-                        _hand_over(space, level, strip, bands + (2 * n * handed + at), handed)
+                    if plane == 0 and index < places.luma_levels:
+                        _hand_over(space, level, strip, bands + (2 * n * handed + level.start), handed)
                     own = (part[0] * pair.count + n) * places.total_count + (
                         index * pair.planes + plane
                     ) * places.per_level

@@ -32,27 +32,21 @@ def pool(
     slopes: Floats,
 ) -> None:
     length, of_levels = count * places.total_count, places.levels * places.learns
-    bands = places.depth + places.chroma_depth
     for part in range(1, parts_of_rows):
         for k in range(length):
             totals[k] += totals[part * length + k]
     for n in range(count):
         own, values = totals + n * places.total_count, parts + n * places.part_count
-        own_factors, own_slopes = factors + n * places.factor_count, slopes + n * (of_levels + bands)
+        own_factors, own_slopes = factors + n * places.factor_count, slopes + n * (of_levels + places.depth)
         first_stage = _pool_levels(places, pooling, own, own_factors, own_slopes)
         if places.nlpd_slot >= 0:
             values[places.nlpd_slot] = first_stage
-        for band in range(bands):
-            slot, level, planes = places.texture_slot + band, band, 1
-            if band >= places.depth:
-                slot, level, planes = (
-                    places.chroma_texture_slot + band - places.depth,
-                    band - places.depth + 1,
-                    2,
-                )
-            of_band = own + (places.texture_totals + 2 * band)
-            weight = planes * own[level * places.planes * places.per_level + WEIGHT]
-            values[slot], factor = _root(of_band[0], weight, pooling.block_power)
+        for band in range(places.depth):
+            of_band, weight = (
+                own + (places.texture_totals + 2 * band),
+                own[band * places.planes * places.per_level + WEIGHT],
+            )
+            values[places.texture_slot + band], factor = _root(of_band[0], weight, pooling.block_power)
             own_factors[places.texture_factors + band], own_slopes[of_levels + band] = (
                 factor,
                 factor * of_band[1],

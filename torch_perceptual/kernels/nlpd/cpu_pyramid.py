@@ -106,21 +106,6 @@ def weights_at(pair: Pair, n: int, level: Level) -> tuple[Floats, int]:
 
 
 @inlined
-def is_handed_over(places: Places, plane: int, index: int) -> bool:
-    """Return whether the texture or the grid term may read this band."""
-    return 1 <= index <= places.chroma_depth if plane else index < places.luma_levels
-
-
-@jit
-def band_at(pair: Pair, places: Places, plane: int, level: Level) -> Range:
-    """Return where such a band lies among an image's, and the length of them all."""
-    pixels, of_luma = pair.height * pair.width, level_at(pair.height, pair.width, places.luma_levels).start
-    of_chroma = level_at(pair.height, pair.width, 1 + places.chroma_depth).start - pixels
-    before = of_luma + (plane - 1) * of_chroma - pixels if plane else 0
-    return before + level.start, of_luma + (pair.planes - 1) * of_chroma
-
-
-@inlined
 def weight_of(term_weights: Floats, slot: int) -> f32:
     return term_weights[slot] if slot >= 0 else f32(0)
 
@@ -350,8 +335,8 @@ def synthesize(
                         if pair.mixes
                         else image + (plane * pixels + at)
                     )
-                    # Some bands were scaled when the other terms' gradients were added to them.
-                    scale = f32(1) if is_handed_over(places, plane, index) else of_nlpd * scales[plane]
+                    # The luma's finest bands were scaled when the other terms' gradients were added to them.
+                    scale = f32(1) if plane == 0 and index < places.luma_levels else of_nlpd * scales[plane]
                     source, coarse = (
                         kept + ((n * pair.planes + plane) * pair.samples + level.start),
                         own + level.height * level.width,

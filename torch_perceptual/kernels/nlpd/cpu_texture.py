@@ -14,18 +14,7 @@ from ..numba_tools import lanes
 from ..numba_tools.compiling import inlined, jit, kernel
 from ..numba_tools.lanes import chunks, load, store
 from ..numba_tools.spans import Doubles, Floats, span
-from .cpu_pyramid import (
-    Level,
-    Pair,
-    Range,
-    band_at,
-    copy,
-    fill,
-    is_handed_over,
-    level_at,
-    weight_of,
-    weights_at,
-)
+from .cpu_pyramid import Level, Pair, Range, copy, fill, level_at, weight_of, weights_at
 from .layout import GRID, Places
 
 f32 = np.float32
@@ -37,7 +26,7 @@ _COVER = np.square(np.outer(WINDOW, WINDOW)).astype(f32).ravel()
 
 
 class Band(NamedTuple):
-    """One level of one plane of both images, and the rows of it that a task owns."""
+    """One level of both images' luma, and the rows of it that a task owns."""
 
     y: Floats
     x: Floats
@@ -65,7 +54,6 @@ def compare(
     places: Places,
     bands: Floats,
     sigmas: Floats,
-    last_sigma: int,
     power: int,
     pulls: Floats,
     folds: Floats,
@@ -76,26 +64,25 @@ def compare(
     rows: Range,
 ) -> None:
     """Add both terms to the totals. Their gradients go to `pulls` and `folds`, unless those are empty."""
-    stride, fold_length = _fold_size(pair)
+    length, (stride, fold_length) = (
+        level_at(pair.height, pair.width, places.luma_levels).start,
+        _fold_size(pair),
+    )
     for n in range(images[0], images[1]):
         own = totals + (part * pair.count + n) * places.total_count
-        for index in range(pair.levels):
+        for index in range(places.luma_levels):
             level = level_at(pair.height, pair.width, index)
-            (weights, step), top, bottom = weights_at(pair, n, level), rows[0] >> index, rows[1] >> index
-            for plane in range(pair.planes):
-                if top >= level.height or not is_handed_over(places, plane, index):
-                    continue
-                at, length = band_at(pair, places, plane, level)
-                y = bands + (2 * n * length + at)
-                band = Band(y, y + length, weights, step, level, top, min(bottom, level.height))
-                if index == 0 and places.grid_slot >= 0:
-                    own[places.pixel_totals + GRID] = _grid(band, folds + n * fold_length, stride, scratch)
-                if plane or index < places.depth:
-                    order = index - 1 if plane else index
-                    out = own + (places.texture_totals + 2 * (places.depth + order if plane else order))
-                    sigma = sigmas[min(order, last_sigma)]
-                    value, slope = _texture(band, sigma, power, pulls + (n * length + at), scratch)
-                    out[0], out[1] = out[0] + value, out[1] + slope
+            y, (weights, step) = bands + (2 * n * length + level.start), weights_at(pair, n, level)
+            band = Band(
+                y, y + length, weights, step, level, rows[0] >> index, min(rows[1] >> index, level.height)
+            )
+            if index == 0 and places.grid_slot >= 0:
+                own[places.pixel_totals + GRID] = _grid(band, folds + n * fold_length, stride, scratch)
+            if index < places.depth and band.top < level.height:
+                out = own + (places.texture_totals + 2 * index)
+                out[0], out[1] = _texture(
+                    band, sigmas[index], power, pulls + (n * length + level.start), scratch
+                )
 
 
 @inlined
@@ -254,27 +241,22 @@ def combine(
     part: int,
     rows: Range,
 ) -> None:
-    """Replace NLPD's gradient to those bands by the weighted sum of the three terms' gradients."""
-    stride, fold_length = _fold_size(pair)
+    """Replace NLPD's gradient to the luma's bands by the weighted sum of the three terms' gradients."""
+    length, (stride, fold_length) = (
+        level_at(pair.height, pair.width, places.luma_levels).start,
+        _fold_size(pair),
+    )
     for n in range(images[0], images[1]):
         own, weights = factors + n * places.factor_count, term_weights + n * step
         of_grid = weight_of(weights, places.grid_slot) * own[places.pixel_factors + GRID]
-        for place in range(pair.levels * pair.planes):
-            index, plane = place // pair.planes, place % pair.planes
-            if not is_handed_over(places, plane, index):
-                continue
+        for index in range(places.luma_levels):
             level = level_at(pair.height, pair.width, index)
-            at, length = band_at(pair, places, plane, level)
-            has_texture, has_grid = plane > 0 or index < places.depth, index == 0 and places.grid_slot >= 0
-            slot = places.chroma_texture_slot + index - 1 if plane else places.texture_slot + index
-            factor = own[places.texture_factors + (places.depth + index - 1 if plane else index)]
-            of_nlpd, of_texture = (
-                weight_of(weights, places.nlpd_slot) * own[place],
-                weight_of(weights, slot) * factor,
-            )
+            has_texture, has_grid = index < places.depth, index == 0 and places.grid_slot >= 0
+            of_nlpd = weight_of(weights, places.nlpd_slot) * own[index * pair.planes]
+            of_texture = weight_of(weights, places.texture_slot + index) * own[places.texture_factors + index]
             for i in range(rows[0] >> index, min(rows[1] >> index, level.height)):
-                out = kept + ((n * pair.planes + plane) * pair.samples + level.start + i * level.width)
-                pull = pulls + (n * length + at + i * level.width)
+                out = kept + (n * pair.planes * pair.samples + level.start + i * level.width)
+                pull = pulls + (n * length + level.start + i * level.width)
                 fold = folds + (n * fold_length + (i // TILE * HOP + i % HOP) * stride)
                 for j in chunks(level.width):
                     value = of_nlpd * out[j] + (of_texture * pull[j] if has_texture else lanes.zeros())

@@ -27,7 +27,7 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
     target_pyramids = count if named["hides"] and masks > 1 else named["targets"]
     image_planes, samples = (count + target_pyramids) * planes, named["samples"]
     pyramids, unused = new(image_planes + masks, samples), found.scores
-    has_squares, has_texture = named["used_totals"] > named["pixel_totals"], named["groups"] > 0
+    has_squares, has_texture = named["used_totals"] > named["pixel_totals"], named["depth"] > 0
     named.update(
         target_pyramids=target_pyramids,
         pyramids=pyramids,
@@ -43,7 +43,6 @@ def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
         of_lack=call.contrast_weight,
         of_excess=call.contrast_weight + call.halo_weight,
         keeps=int(call.keeps),
-        last_sigma=0 if call.band_sigmas is None else call.band_sigmas.shape[0] - 1,
         spreads=1,
         combined=found.kept,
     )
@@ -122,7 +121,6 @@ def _geometry(
             steps.append({"first_level": level, "last_level": levels - 1, "shares": 1})
             break
         steps.append({"first_level": level, "last_level": level + 1, "shares": counts[level + 1]})
-    groups = [gpu_texture.groups_of(*size) for size in sizes]
     has_squares = places.has_pixel_terms or places.grid_slot >= 0
     of_pixels = layout.PIXEL_TOTALS if places.blocking_slot >= 0 else layout.PHASES if has_squares else 0
     return places._asdict() | {
@@ -130,17 +128,13 @@ def _geometry(
         "height": height,
         "width": width,
         "samples": layout.samples(height, width, levels),
-        "band_samples": layout.band_samples(height, width, places),
-        # From a band's place in the pyramid of Cb to that among the bands of texture, and on to Cr's.
-        "cb_shift": layout.samples(height, width, places.luma_levels) - height * width,
-        "cr_shift": layout.samples(height, width, 1 + places.chroma_depth) - height * width,
+        "band_samples": layout.samples(height, width, places.depth),
         "steps": steps,
         "tiles": sum(counts[:-1]),
         "quads": sum(counts[1:]),
         "finest_tiles": counts[0],
         "finest_quads": counts[1],
-        "luma_groups": sum(groups[: places.depth]),
-        "groups": sum(groups[: places.depth]) + (planes - 1) * sum(groups[1 : 1 + places.chroma_depth]),
+        "groups": sum(gpu_texture.groups_of(*size) for size in sizes[: places.depth]),
         "squares": -(-height // TILE) * -(-width // TILE),
         "used_totals": places.pixel_totals + of_pixels,
     }

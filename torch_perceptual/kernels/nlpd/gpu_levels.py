@@ -91,11 +91,7 @@ def compare(
     plane, i, j, level, h, w, start = locate_in_levels(height, width, tiles, 1)
     image, at = plane // planes, offset(plane, samples) + start
     band_y = bands + at
-    band_x = (
-        bands
-        + offset((count + tl.minimum(image, target_pyramids - 1)) * planes + plane % planes, samples)
-        + start
-    )
+    band_x = bands + offset((count + image % target_pyramids) * planes + plane % planes, samples) + start
     y, x, sigma = sample(band_y, i, j, h, w), sample(band_x, i, j, h, w), tl.load(sigmas + level)
     if neighbors_in_use == _NEAREST:  # as a constant, it needs no test for each tap
         around_y, around_x = _amplitudes(band_y, band_x, neighbors + 25 * level, _NEAREST, i, j, h, w)
@@ -155,17 +151,13 @@ def spread(
     weights_step: tl.int32,
     nlpd_slot: tl.int32,
     texture_slot: tl.int32,
-    chroma_texture_slot: tl.int32,
     grid_slot: tl.int32,
     depth: tl.int32,
-    chroma_depth: tl.int32,
     planes: tl.int32,
     height: tl.int32,
     width: tl.int32,
     samples: tl.int32,
     band_samples: tl.int32,
-    cb_shift: tl.int32,
-    cr_shift: tl.int32,
     tiles: tl.int32,
 ) -> None:
     """Finish the gradient to the bands, in two steps that may run in one launch or apart.
@@ -178,17 +170,15 @@ def spread(
     values, pull, has_texture = (
         sample(kept + at, i, j, h, w),
         tl.zeros((LANES,), tl.float32),
-        tl.where(is_luma, level < depth, (level > 0) & (level <= chroma_depth)),
+        is_luma & (level < depth),
     )
-    if has_texture & ~is_luma:  # from here on, the band's place among those of texture
-        start += cb_shift + (plane % planes - 1) * cr_shift
     if spreads != 0:
         if neighbors_in_use == _NEAREST:
             through = _gathered(amplitude_slopes + at, neighbors + 25 * level, _NEAREST, i, j, h, w)
         else:
             through = _gathered(amplitude_slopes + at, neighbors + 25 * level, neighbors_in_use, i, j, h, w)
-        z = sample(bands + at, i, j, h, w)
-        values += tl.where(z > 0, through, tl.where(z < 0, -through, 0.0))
+        band = sample(bands + at, i, j, h, w)
+        values += tl.where(band > 0, through, tl.where(band < 0, -through, 0.0))
         if has_texture:
             for parity in tl.static_range(4):
                 pull += sample(parities + offset(4 * image + parity, band_samples) + start, i, j, h, w)
@@ -199,9 +189,7 @@ def spread(
         own, weights = factors + offset(image, factor_count), term_weights + offset(image, weights_step)
         values *= weight_of(weights, nlpd_slot) * tl.load(own + level * planes + plane % planes)
         if has_texture:
-            slot = tl.where(is_luma, texture_slot, chroma_texture_slot - 1) + level
-            band = tl.where(is_luma, 0, depth - 1) + level
-            values += tl.load(weights + slot) * tl.load(own + texture_factors + band) * pull
+            values += tl.load(weights + texture_slot + level) * tl.load(own + texture_factors + level) * pull
         if is_luma & (level == 0) & (grid_slot >= 0):
             rows, columns = tl.cdiv(h, _TILE) * _HOP, tl.cdiv(w, _TILE) * _HOP
             row, column = i // _TILE * _HOP + i % _HOP, j // _TILE * _HOP + j % _HOP

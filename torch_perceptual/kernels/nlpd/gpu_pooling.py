@@ -27,13 +27,11 @@ def add_up(
     texture_totals: tl.int32,
     pixel_totals: tl.int32,
     grid_slot: tl.int32,
-    depth: tl.int32,
     planes: tl.int32,
     per_level: tl.int32,
     height: tl.int32,
     width: tl.int32,
     tiles: tl.int32,
-    luma_groups: tl.int32,
     groups: tl.int32,
     squares: tl.int32,
 ) -> None:
@@ -48,18 +46,9 @@ def add_up(
         count = tl.where((row % per_level == _WEIGHT) & (row >= per_level), 0, tile_count(h, w))
     elif place < pixel_totals:
         sums = group_sums + offset(2 * image + (place - texture_totals) % 2, groups)
-        band, copies = (place - texture_totals) // 2, stride
-        if band >= depth:
-            sums, band, copies, h, w = (
-                sums + luma_groups,
-                band - depth,
-                planes - 1,
-                (h + 1) // 2,
-                (w + 1) // 2,
-            )
-        for _ in range(band):
-            sums, h, w = sums + copies * group_count(h, w), (h + 1) // 2, (w + 1) // 2
-        count = copies * group_count(h, w)
+        for _ in range((place - texture_totals) // 2):
+            sums, h, w = sums + group_count(h, w), (h + 1) // 2, (w + 1) // 2
+        count = group_count(h, w)
     else:
         kind, step = tl.minimum(place - pixel_totals, _PHASES), tl.maximum(place - pixel_totals - _PHASES, 0)
         sums = (
@@ -193,7 +182,6 @@ def pool(
     levels: tl.int32,
     planes: tl.int32,
     depth: tl.int32,
-    chroma_depth: tl.int32,
     per_level: tl.int32,
     learns: tl.int32,
     texture_totals: tl.int32,
@@ -208,15 +196,13 @@ def pool(
     mse_slot: tl.int32,
     grid_slot: tl.int32,
     texture_slot: tl.int32,
-    chroma_texture_slot: tl.int32,
     color_slot: tl.int32,
     blocking_slot: tl.int32,
 ) -> None:
     """A program takes one image, whose totals are a few hundred numbers."""
     image, lane = tl.program_id(0), tl.arange(0, _LANES)
     totals, parts = totals + offset(image, total_count), parts + offset(image, part_count)
-    factors, bands = factors + offset(image, factor_count), depth + chroma_depth
-    slopes += offset(image, levels * learns + bands)
+    factors, slopes = factors + offset(image, factor_count), slopes + offset(image, levels * learns + depth)
     first = _pool_levels(
         totals,
         factors,
@@ -231,15 +217,10 @@ def pool(
         learns,
     )
     score, weight = _record(parts, term_weights, nlpd_slot, first), tl.load(totals + _WEIGHT)
-    for band in range(bands):
-        own, is_luma = totals + texture_totals + 2 * band, band < depth
-        level, slot = (
-            tl.where(is_luma, band, band - depth + 1),
-            tl.where(is_luma, texture_slot, chroma_texture_slot - depth),
-        )
-        of_planes = tl.where(is_luma, 1.0, 2.0) * tl.load(totals + level * planes * per_level + _WEIGHT)
-        of_band = _root(tl.load(own), of_planes, block_power)
-        score += _record(parts, term_weights, slot + band, of_band[0])
+    for band in range(depth):
+        own = totals + texture_totals + 2 * band
+        of_band = _root(tl.load(own), tl.load(totals + band * planes * per_level + _WEIGHT), block_power)
+        score += _record(parts, term_weights, texture_slot + band, of_band[0])
         tl.store(factors + texture_factors + band, of_band[1])
         tl.store(slopes + levels * learns + band, of_band[1] * tl.load(own + 1))
 

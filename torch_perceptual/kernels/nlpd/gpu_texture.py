@@ -46,13 +46,9 @@ def compare(
     parities: tl.tensor,
     table: tl.tensor,
     band_sigmas: tl.tensor,
-    last_sigma: tl.int32,
     block_power: tl.int32,
     keeps: tl.int32,
     band_samples: tl.int32,
-    cb_shift: tl.int32,
-    cr_shift: tl.int32,
-    luma_groups: tl.int32,
     groups: tl.int32,
     bands: tl.tensor,
     count: tl.int32,
@@ -67,22 +63,15 @@ def compare(
     """Compute the blocks' sum of `weight · RMS(d)^power`, and its derivatives to sigma and the band."""
     image, group, h, w = tl.program_id(0) // groups, tl.program_id(0) % groups, height, width
     out = group_sums + offset(2 * image, groups) + group
-    order, start, plane, shift = group * 0, group * 0, group * 0, group * 0
-    if group < luma_groups:
-        while group >= group_count(h, w):
-            group, order, start = group - group_count(h, w), order + 1, start + h * w
-            h, w = (h + 1) // 2, (w + 1) // 2
-    else:  # each band of chroma has the groups of Cb, and then those of Cr
-        group, start, h, w = group - luma_groups, h * w, (h + 1) // 2, (w + 1) // 2
-        while group >= 2 * group_count(h, w):
-            group, order, start = (
-                group - 2 * group_count(h, w),
-                tl.minimum(order + 1, last_sigma),
-                start + h * w,
-            )
-            h, w = (h + 1) // 2, (w + 1) // 2
-        is_cr = (group >= group_count(h, w)).to(tl.int32)
-        group, plane, shift = group - is_cr * group_count(h, w), 1 + is_cr, cb_shift + is_cr * cr_shift
+    level, start = group * 0, group * 0
+    while group >= group_count(h, w):
+        group, level, start, h, w = (
+            group - group_count(h, w),
+            level + 1,
+            start + h * w,
+            (h + 1) // 2,
+            (w + 1) // 2,
+        )
     within, lane, across = tl.arange(0, _BLOCK), tl.arange(0, _GROUP * _BLOCK)[None, :], tl.cdiv(w, _HOP) + 1
     row, column = (group * _GROUP + lane // _BLOCK) // across, (group * _GROUP + lane // _BLOCK) % across
     i, j = tl.broadcast((row - 1) * _HOP + within[:, None], (column - 1) * _HOP + lane % _BLOCK)
@@ -95,17 +84,9 @@ def compare(
         * tl.load(cover + lane % _BLOCK)
     )
     weight = tl.sum(tl.reshape(tl.sum(covered, 0), (_GROUP, _BLOCK)), 1)[:, None] * (1 / _FREQUENCIES)
-    y = _waves(sample(bands + offset(image * planes + plane, samples) + start, i, j, h, w), waves, transposed)
+    y = _waves(sample(bands + offset(image * planes, samples) + start, i, j, h, w), waves, transposed)
     x = _waves(
-        sample(
-            bands
-            + offset((count + tl.minimum(image, target_pyramids - 1)) * planes + plane, samples)
-            + start,
-            i,
-            j,
-            h,
-            w,
-        ),
+        sample(bands + offset((count + image % target_pyramids) * planes, samples) + start, i, j, h, w),
         waves,
         transposed,
     )
@@ -115,7 +96,7 @@ def compare(
         _magnitude(x[0], x[1]),
         _magnitude(x[2], x[3]),
     )
-    base = tl.load(band_sigmas + order) + tl.sum(y0 + x0 + y1 + x1, 1)[:, None] * (0.25 / _FREQUENCIES)
+    base = tl.load(band_sigmas + level) + tl.sum(y0 + x0 + y1 + x1, 1)[:, None] * (0.25 / _FREQUENCIES)
     inverse0, inverse1 = 1 / (base + 0.25 * (y0 + x0)), 1 / (base + 0.25 * (y1 + x1))
     d0, d1 = (y0 - x0) * inverse0, (y1 - x1) * inverse1
     of_base = -2 * tl.sum(d0 * d0 * inverse0 + d1 * d1 * inverse1, 1)[:, None]
@@ -132,5 +113,5 @@ def compare(
         spectra = tl.permute(tl.reshape(tl.join(cosines, sines), (_GROUP, _HOP, _HOP, 2, 2)), (1, 4, 0, 2, 3))
         rows = tl.dot(tl.reshape(spectra, (_BLOCK * _GROUP, _BLOCK)), waves, input_precision="ieee")
         gradient = tl.dot(transposed, tl.reshape(rows, (_BLOCK, _GROUP * _BLOCK)), input_precision="ieee")
-        own = parities + offset(4 * image + row % 2 * 2 + column % 2, band_samples) + (start + shift)
-        tl.store(own + (i * w + j), gradient, is_inside(i, j, h, w))
+        plane = parities + offset(4 * image + row % 2 * 2 + column % 2, band_samples) + start
+        tl.store(plane + (i * w + j), gradient, is_inside(i, j, h, w))

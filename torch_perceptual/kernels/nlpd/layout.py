@@ -91,8 +91,7 @@ class Places(NamedTuple):
 
     levels: int
     planes: int
-    depth: int  # the number of the luma's bands of texture
-    chroma_depth: int  # and that of Cb and Cr, from the second on; the texture term has a part for each band
+    depth: int  # the number of bands of texture
     per_level: int  # totals, for each plane
     learns: int
     texture_totals: int
@@ -106,7 +105,6 @@ class Places(NamedTuple):
     mse_slot: int
     grid_slot: int
     texture_slot: int
-    chroma_texture_slot: int
     color_slot: int
     blocking_slot: int
     color_degree: int
@@ -118,30 +116,25 @@ def places_of(terms: str, levels: int, planes: int, learns: int, is_grey: bool =
     names = terms.replace("color_rms", "color").split()
     slots = {
         f"{name}_slot": names.index(name) if name in names else -1
-        for name in ("nlpd", "mse", "grid", "texture", "chroma_texture", "color", "blocking")
+        for name in ("nlpd", "mse", "grid", "texture", "color", "blocking")
     }
-    depth, chroma_depth, per_level = (
-        names.count("texture"),
-        names.count("chroma_texture"),
-        max(learns, OF_SIGMA),
-    )
-    texture_totals, bands = levels * planes * per_level, depth + chroma_depth
+    depth, per_level = names.count("texture"), max(learns, OF_SIGMA)
+    texture_totals = levels * planes * per_level
     return Places(
         levels=levels,
         planes=planes,
         depth=depth,
-        chroma_depth=chroma_depth,
         per_level=per_level,
         learns=learns,
         texture_totals=texture_totals,
-        pixel_totals=texture_totals + 2 * bands,
-        total_count=texture_totals + 2 * bands + PIXEL_TOTALS,
+        pixel_totals=texture_totals + 2 * depth,
+        total_count=texture_totals + 2 * depth + PIXEL_TOTALS,
         texture_factors=levels * planes,
-        pixel_factors=levels * planes + bands,
-        factor_count=levels * planes + bands + PIXEL_FACTORS,
+        pixel_factors=levels * planes + depth,
+        factor_count=levels * planes + depth + PIXEL_FACTORS,
         part_count=len(names),
         color_degree=2 if "color_rms" in terms else 1,
-        luma_levels=max(depth, int("grid" in names or chroma_depth > 0)),
+        luma_levels=max(depth, int("grid" in names)),
         has_pixel_terms=int("mse" in names or "blocking" in names or ("color" in names and not is_grey)),
         **slots,
     )
@@ -157,12 +150,6 @@ def level_sizes(height: int, width: int, levels: int) -> list[tuple[int, int]]:
 def samples(height: int, width: int, levels: int) -> int:
     """Return the number of samples in the first levels of a plane's pyramid."""
     return sum([rows * columns for rows, columns in level_sizes(height, width, levels)])
-
-
-def band_samples(height: int, width: int, places: Places) -> int:
-    """Return the length of the bands that the texture and grid terms read: the luma's, Cb's and Cr's."""
-    of_chroma = samples(height, width, 1 + places.chroma_depth) - height * width
-    return samples(height, width, places.luma_levels) + (places.planes - 1) * of_chroma
 
 
 def fold_samples(height: int, width: int) -> int:

@@ -46,9 +46,9 @@ def _allocate(call: Comparison) -> tuple[Tensor, ...]:
         parts=new(count, places.part_count),
         factors=new(count, places.factor_count),
         kept=new(count, planes, layout.samples(height, width, places.levels) if call.keeps else 0),
-        pulls=new(count, layout.band_samples(height, width, places) if is_apart else 0),
+        pulls=new(count, layout.samples(height, width, places.depth) if is_apart else 0),
         folds=new(count, layout.fold_samples(height, width) if is_apart and places.grid_slot >= 0 else 0),
-        slopes=new(count, places.levels * call.learns + places.depth + places.chroma_depth),
+        slopes=new(count, places.levels * call.learns + places.depth),
     )
     return tuple(results)
 
@@ -192,7 +192,9 @@ def _of_weights(
     if wanted.term_weights:
         gradients["term_weights"] = (found.parts * upstream[:, None]).sum(0)
     if wanted.band_sigmas:
-        gradients["band_sigmas"] = _of_band_sigmas(places, given.band_sigmas, found.slopes, of_parts)
+        of_bands = of_parts.narrow(1, max(places.texture_slot, 0), places.depth)
+        total = (found.slopes[:, levels * learns :] * of_bands).sum(0)
+        gradients["band_sigmas"] = total if places.depth else torch.zeros_like(given.band_sigmas)
     if learns:
         of_nlpd = of_parts[:, places.nlpd_slot, None] if places.nlpd_slot >= 0 else 0
         total = (found.slopes[:, : levels * learns] * of_nlpd).sum(0).view(levels, learns)
@@ -200,16 +202,6 @@ def _of_weights(
         if wanted.neighbors:
             gradients["neighbors"] = total[:, FEW_SLOPES:].reshape(-1, 5, 5)
     return gradients
-
-
-def _of_band_sigmas(places: layout.Places, sigmas: Tensor, slopes: Tensor, of_parts: Tensor) -> Tensor:
-    """The bands of Cb and Cr take the luma's sigmas in turn, and any further ones take the last."""
-    total, first = torch.zeros_like(sigmas), places.levels * places.learns
-    for slot, count in (places.texture_slot, places.depth), (places.chroma_texture_slot, places.chroma_depth):
-        of_bands = (slopes.narrow(1, first, count) * of_parts.narrow(1, max(slot, 0), count)).sum(0)
-        indices = torch.arange(count, device=sigmas.device).clamp(max=sigmas.shape[0] - 1)
-        total, first = total.index_add(0, indices, of_bands), first + count
-    return total
 
 
 def _check(reference: Reference, backend: str, device: torch.device, form: Form, *others: Any) -> None:
@@ -243,7 +235,7 @@ def _probe_texture(reference: Reference, backend: str, device: torch.device) -> 
         reference,
         backend,
         device,
-        _COMMON._replace(terms=f"{terms} chroma_texture color blocking"),
-        [*weights, 0.8, 50, 2],
+        _COMMON._replace(terms=f"{terms} color blocking"),
+        [*weights, 50, 2],
         sigmas,
     )
