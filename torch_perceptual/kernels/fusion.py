@@ -14,7 +14,7 @@ from ..ops.modes import is_transformed, without_autocast
 Gradients = Sequence[Tensor | None]
 
 _FILES = {"numba": "cpu", "triton": "gpu"}
-_TYPES = {Tensor: "Tensor", str: "str", bool: "bool", float: "float", int: "int"}
+_TYPES = {Tensor: "Tensor", str: "str", bool: "bool", float: "float", int: "int", list[int]: "int[]"}
 _library = torch.library.Library("torch_perceptual", "FRAGMENT")
 
 

@@ -1,4 +1,4 @@
-"""The adaptive distortion and its gradient on a CPU. It must equal `distortion` in `_metrics/adaptive.py`.
+"""The adaptive distortion and its gradient on a CPU. It must equal `distortion` in `losses/adaptive.py`.
 
 Images are read row by row, and only the rows of one patch are held. Three stages follow each other half a
 patch apart: the products of a row, the solve of the patches that it completes, and the gradient of the row
@@ -15,7 +15,7 @@ from ...ops import colour, transfer
 from ...ops.settings import FLAT_ENERGY
 from ..numba_tools import threads
 from ..numba_tools.compiling import Array, add_up, array, inlined, jit, jit_sum, kernel
-from .layout import INTENSITY, SHIFT
+from .layout import INTENSITY, SHIFT, Comparison
 
 _TASK_PIXELS = 2**14
 _PART_ROWS = 128
@@ -26,31 +26,20 @@ _LAB = np.array(colour.LAB, f32)
 _FROM_LAB = np.ascontiguousarray(_LAB.T)
 
 
-def forward(
-    outputs: tuple[Tensor, Tensor, Tensor],
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    ridges: Tensor,
-    given: Tensor | None,
-    codes: list[int],
-    size: int,
-    scale: float,
-    keeps: bool,
-) -> None:
-    (count, _, height, width), vectors = prediction.shape, len(codes) + 1
-    down, across = min(size // 2, height - 1), min(size // 2, width - 1)
+def forward(outputs: tuple[Tensor, Tensor, Tensor], call: Comparison) -> None:
+    (count, _, height, width), vectors = call.prediction.shape, len(call.codes) + 1
+    down, across = min(call.size // 2, height - 1), min(call.size // 2, width - 1)
     parts = max(height // max(_PART_ROWS, 20 * down), 1)
     # Each part has sums of its own, so that the order of the threads cannot change a bit.
     sums = np.zeros((parts, count, vectors))
     arguments = (
-        prediction.numpy(),
-        target.numpy(),
-        array(shares, -1, height, width),
-        array(given, len(target), -1, 3, height, width),
-        np.array(codes, np.int64),
-        ridges.numpy(),
-        f32(scale),
+        call.prediction.numpy(),
+        call.target.numpy(),
+        array(call.shares, -1, height, width),
+        array(call.given, len(call.target), -1, 3, height, width),
+        np.array(call.codes, np.int64),
+        call.ridges.numpy(),
+        f32(call.scale),
         outputs[2].numpy().reshape(-1, 3, height, width),
         sums,
     )
@@ -72,7 +61,7 @@ def forward(
     threads.run(
         partial(_walk, *arguments), [(*images, part) for images in groups for part in range(parts)], allocate
     )
-    add_up(scale * sums, *outputs[:2])
+    add_up(call.scale * sums, *outputs[:2])
 
 
 @kernel

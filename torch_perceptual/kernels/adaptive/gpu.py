@@ -26,6 +26,7 @@ from ..triton_tools import (
     tiles,
     total,
 )
+from .layout import Comparison
 
 _XYZ, _LAB = constexpr_rows(colour.RELATIVE_XYZ), constexpr_rows(colour.LAB)
 _SRGB_KNEE, _SRGB_SLOPE = tl.constexpr(transfer.SRGB_KNEE), tl.constexpr(transfer.SRGB_SLOPE)
@@ -33,30 +34,19 @@ _LAB_KNEE, _LAB_SLOPE = tl.constexpr(colour.LAB_KNEE), tl.constexpr(colour.LAB_S
 _FLAT_ENERGY = tl.constexpr(FLAT_ENERGY)
 
 
-def forward(
-    outputs: tuple[Tensor, Tensor, Tensor],
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    ridges: Tensor,
-    given: Tensor | None,
-    codes: list[int],
-    size: int,
-    scale: float,
-    keeps: bool,
-) -> None:
-    means, slopes, gradient = outputs
+def forward(outputs: tuple[Tensor, Tensor, Tensor], call: Comparison) -> None:
+    (means, slopes, gradient), prediction, target = outputs, call.prediction, call.target
     count, _, height, width = prediction.shape
-    own, down, across = tiles(height, width), min(size // 2, height - 1), min(size // 2, width - 1)
-    mask, programs, new = (*or_unused(shares, target), height, width), count * own, target.new_empty
+    own, down, across = tiles(height, width), min(call.size // 2, height - 1), min(call.size // 2, width - 1)
+    mask, programs, new = (*or_unused(call.shares, target), height, width), count * own, target.new_empty
     products, columns, sums = new(count, 7, height, width), new(count, 7, height, width), new(programs, 3)
     with on_device(target):
         launch(_multiply, programs, products, prediction, target, target.shape[0], *mask)
         launch(_sum_products, programs, columns, products, down, height, width)
         pulls = products  # they are no longer needed, and nor will their sums be
-        launch(_solve, programs, sums, pulls, columns, ridges, scale, across, *mask)
+        launch(_solve, programs, sums, pulls, columns, call.ridges, call.scale, across, *mask)
         launch(_add_up, 3 * count, means, slopes, sums, own)
-        if keeps:
+        if call.keeps:
             launch(_sum_pulls, programs, columns, pulls, down, height, width)
             launch(_gradient, programs, gradient, columns, across, prediction, target, target.shape[0], *mask)
 

@@ -15,32 +15,16 @@ from ...ops.modes import needs_gradient
 from .. import fusion, probing
 from ..choice import choose, requested, use_reference
 from ..fusion import Gradients
-from .layout import INTENSITY, SHIFT
+from .layout import INTENSITY, SHIFT, Comparison
 
 
-def _forward_outputs(
-    prediction: Tensor,
-    target: Tensor,
-    shares: Tensor | None,
-    ridges: Tensor,
-    given: Tensor | None,
-    codes: list[int],
-    size: int,
-    scale: float,
-    keeps: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
+def _forward_outputs(call: Comparison) -> tuple[Tensor, Tensor, Tensor]:
     """Allocate the mean residual times `scale`, and its gradients to the ridges and the prediction."""
-    count, new = prediction.shape[0], prediction.new_empty
-    return new(count), new(count, len(codes)), new(*prediction.shape) if keeps else new(0)
+    shape, new = call.prediction.shape, call.prediction.new_empty
+    return new(shape[0]), new(shape[0], len(call.codes)), new(*shape) if call.keeps else new(0)
 
 
-_forward = fusion.operator(
-    "adaptive",
-    "forward",
-    "Tensor prediction, Tensor target, Tensor? shares, Tensor ridges, Tensor? given, int[] codes, int size, "
-    "float scale, bool keeps) -> (Tensor, Tensor, Tensor)",
-    _forward_outputs,
-)
+_forward = fusion.operator("adaptive", "forward", "(Tensor, Tensor, Tensor)", _forward_outputs, Comparison)
 
 
 def distortion(reference: Callable[..., Tensor], inputs: Any, tolerance: float, form: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""DisplayNLPD's response and its slopes on a CPU. It must equal `response` in `_metrics/display_nlpd.py`.
+"""DisplayNLPD's response and its slopes on a CPU. It must equal `response` in `losses/display_nlpd.py`.
 
 Each plane is one flat array, which is read in runs that fit into the cache. One slope is kept for each
 channel of each pixel.

@@ -1,4 +1,4 @@
-"""The Weber distance and its gradients on a CPU. It must equal `mean_errors` in `_metrics/weber.py`.
+"""The Weber distance and its gradients on a CPU. It must equal `mean_errors` in `losses/weber.py`.
 
 Each plane is one flat array, which is read in runs that fit into the cache. The gradient to the prediction is
 kept in the same layout.
