@@ -41,9 +41,8 @@ def texture_term(analysis: Analysis) -> list[LocalError]:
         a_y, a_x = magnitudes(y), magnitudes(x)
         half_m = (a_y + a_x) / 4
         d = (a_y - a_x) / (half_m + (sigma + half_m.mean(-1, keepdim=True)))
-        errors.append(
-            LocalError(at_samples(d.square().mean(-1) ** (power // 2), *x.shape[-2:]), level, power)
-        )
+        squares = mean_square(d, -1)[..., 0]
+        errors.append(LocalError(at_samples(squares ** (power // 2), *x.shape[-2:]), level, power))
     return errors
 
 

@@ -26,9 +26,9 @@ def power_mean(values: Tensor, shares: Tensor, exponent: float) -> Tensor:
     return largest * root((shares * powers).sum(-1), exponent)
 
 
-def mean_square(values: Tensor) -> Tensor:
-    """`(*, C, H, W)` to `(*, 1, H, W)`. `square` and `mean` have slower backward passes."""
-    return (values * values).sum(-3, keepdim=True) / values.shape[-3]
+def mean_square(values: Tensor, dim: int = -3) -> Tensor:
+    """Keep `dim`, by default that of the channels. `square` and `mean` have slower backward passes."""
+    return (values * values).sum(dim, keepdim=True) / values.shape[dim]
 
 
 def spatial_mean(values: Tensor, mask: Tensor | None) -> Tensor:

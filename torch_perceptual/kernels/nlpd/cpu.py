@@ -9,6 +9,7 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...ops.blocks import TILE
@@ -21,6 +22,8 @@ from .layout import Comparison, Measurement, Places, Synthesis
 
 f32 = np.float32
 _TASK_PIXELS, _CACHED_SAMPLES, _PART_ROWS = 2**15, 2**18, 8 * TILE
+# To wake a thread takes about as long as the backward pass of so many samples, or the forward pass of half.
+_WAKING = 2**15
 # For each plane, the weights of R, G and B and an offset.
 _MIXES = {
     "luma": np.array([*LUMA, 0], f32),
@@ -89,21 +92,23 @@ def _pair(call: Any, places: Places, work: Plan, weights: Any) -> Pair:
 
 
 def forward(outputs: tuple[Tensor, ...], call: Comparison) -> None:
-    _share_out(_forward, Measurement(*outputs), call, ("prediction", "target", "mask"))
+    _share_out(_forward, Measurement(*outputs), call, ("prediction", "target", "mask"), _WAKING // 2)
 
 
 def backward(gradient: Tensor, call: Synthesis) -> None:
     rows = "prediction", "target", "mask", "upstream", "factors", "kept", "pulls", "folds"
-    _share_out(_backward, (gradient,), call, (*rows, *["term_weights"] * (not call.combines)))
+    _share_out(_backward, (gradient,), call, (*rows, *["term_weights"] * (not call.combines)), _WAKING)
 
 
-def _share_out(steps: Callable[..., None], outputs: Any, call: Any, rows: tuple[str, ...]) -> None:
+def _share_out(
+    steps: Callable[..., None], outputs: Any, call: Any, rows: tuple[str, ...], waking: int
+) -> None:
     """A thread takes a few small images through all the steps while they are in its cache. Large images go
     through each step together. `rows` names the arguments that have a row for each image, or one for all."""
     count, channels, height, width = call.prediction.shape
     call = call._make([value.numpy() if isinstance(value, Tensor) else value for value in call])
     outputs = [output.numpy() for output in outputs]
-    if count * channels * height * width <= 2 * _TASK_PIXELS:  # waking a thread would take as long
+    if count * channels * height * width <= min(waking * torch.get_num_threads(), 2 * _TASK_PIXELS):
         return steps(call, threads.run_here, *outputs)
     groups = threads.groups(count, channels * height * width, _CACHED_SAMPLES)
     if len(groups) == 1 or height * width > 4 * _TASK_PIXELS:

@@ -53,11 +53,11 @@ class _Lowering(typed_passes.NativeLowering):
 
 class _KernelCode(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """The passes over the whole kernel include those that Numba would run on each function first."""
+        """Numba would set up passes for each function, also the declared ones. Those of the module suffice."""
         module.data_layout = self._final_module.data_layout
 
 
-class _InnerCode(_KernelCode):
+class _InnerCode(codegen.JITCodeLibrary):
     """The code of an inner function, which runs only as a part of the kernels that call it.
 
     Numba would vectorize it and build machine code, and do both again in each function that calls it. That
