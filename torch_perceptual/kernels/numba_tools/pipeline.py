@@ -53,7 +53,7 @@ class _Lowering(typed_passes.NativeLowering):
 
 class _KernelCode(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """Numba would set up passes for each function, also the declared ones. Those of the module suffice."""
+        """Numba would set up passes for each function, also the declared ones. The module's suffice."""
         module.data_layout = self._final_module.data_layout
 
 

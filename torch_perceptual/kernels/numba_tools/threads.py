@@ -9,6 +9,7 @@ import ctypes
 import multiprocessing
 import operator
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,8 +23,16 @@ import torch
 Work = Callable[..., None]
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.py_object)
-_call = _CALLBACK(lambda function: function())
-_PROCESS = os.getpid()
+_PROCESS, _helper = os.getpid(), threading.local()
+
+
+@_CALLBACK
+def _call(function: Callable[[], None]) -> None:
+    """Run in one of OpenMP's threads. Python would build and free a state for it at every call, which takes
+    as long as a small task, so one reference to that state is never given back."""
+    if not hasattr(_helper, "state"):
+        _helper.state = ctypes.pythonapi.PyGILState_Ensure()
+    function()
 
 
 def run(work: Work, tasks: Sequence[tuple[Any, ...]], allocate: Callable[[], tuple[Any, ...]]) -> None:
