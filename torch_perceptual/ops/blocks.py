@@ -42,8 +42,8 @@ def magnitudes(band: Tensor) -> Tensor:
     cos, sin = waves[..., None].chunk(2)
     real = _transformed(cells, torch.cat([torch.cat([cos, -sin], 1), torch.cat([cos, sin], 1)]))
     imaginary = _transformed(cells, torch.cat([torch.cat([sin, cos], 1), torch.cat([sin, -cos], 1)]))
-    powers = (real * real).add_(imaginary * imaginary).add_(FLOOR**2).to(band.dtype)
-    return powers.sqrt_().reshape(*band.shape[:-2], rows - 1, columns - 1, BLOCK * HOP)
+    powers = (real * real + imaginary * imaginary).to(band.dtype)
+    return (powers + FLOOR**2).sqrt().reshape(*band.shape[:-2], rows - 1, columns - 1, BLOCK * HOP)
 
 
 def _transformed(cells: Tensor, waves: Tensor) -> Tensor:

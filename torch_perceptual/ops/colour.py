@@ -43,7 +43,7 @@ def _mixed(matrix: Rows, first: Tensor, *others: Tensor) -> Tensor:
     for row in matrix:
         total = first * row[0]
         for weight, channel in zip(row[1:], others, strict=True):
-            total = total.add_(channel, alpha=weight) if weight else total
+            total = total.add(channel, alpha=weight) if weight else total
         rows.append(total)
     return torch.stack(rows, -3)
 
@@ -58,7 +58,7 @@ def studio_luma(image: Tensor) -> Tensor:
 
 
 def ycbcr(rgb: Tensor) -> Tensor:
-    return mix(YCBCR, rgb).add_(constant(YCBCR_OFFSETS, rgb)[:, None, None])
+    return mix(YCBCR, rgb) + constant(YCBCR_OFFSETS, rgb)[:, None, None]
 
 
 def chroma(rgb: Tensor) -> Tensor:

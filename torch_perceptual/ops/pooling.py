@@ -46,5 +46,5 @@ def with_mean(errors: Tensor, mean: Tensor) -> Tensor:
 def zero_if_identical(result: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
     """Batches of different sizes round differently, so equal images need not cancel by themselves."""
     # Through the difference, so that two infinities do not count as equal.
-    identical = (prediction.detach() - target.detach()).abs_().sum((-3, -2, -1)) == 0
+    identical = (prediction.detach() - target.detach()).abs().sum((-3, -2, -1)) == 0
     return result.masked_fill(identical.reshape(identical.shape + (1,) * (result.dim() - identical.dim())), 0)
